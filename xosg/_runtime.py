@@ -1,0 +1,100 @@
+"""How xosg behaves in its host process: warnings, optional imports, progress and threads."""
+
+import importlib
+import os
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from types import ModuleType
+from typing import Any, TypeVar
+
+from xosg.errors import MissingExtraError, XosgWarning
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+def warn(message: str, category: type[XosgWarning] = XosgWarning) -> None:
+    """Warn, pointing at the user's line rather than at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install the "
+            f"extra xosg[{extra}]: in a clone of xosg, run pip install '.[{extra}]'."
+        ) from error
+
+
+def progress_bar(total: int, label: str, show: bool | None, unit: str = "step") -> Any:
+    """A bar that by default appears only for long work, on a terminal or in a notebook."""
+    from tqdm import tqdm
+
+    if show is None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return tqdm(total=total, desc=label, unit=unit, disable=not watched, delay=2, leave=False)
+    return tqdm(total=total, desc=label, unit=unit, disable=not show)
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The setting is the process's, so the last user restores it."""
+    with _blas_lock:
+        first = not _blas_users
+        _blas_users.append(
+            _blas_controller().limit(limits=1, user_api="blas") if first else _blas_users[0]
+        )
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limiter = _blas_users.pop()
+            if not _blas_users:
+                limiter.restore_original_limits()
+
+
+def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Map in order, one thread an item, running only a little ahead of the consumer."""
+    workers = min(core_count(), len(items))
+    if workers < 2:
+        yield from map(function, items)
+        return
+    with single_threaded_blas(), ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
