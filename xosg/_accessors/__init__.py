@@ -1,0 +1,1 @@
+"""Signatures, docstrings and delegation."""

@@ -1,0 +1,256 @@
+"""The `.osg` verbs that judge an emulator and choose its settings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from xosg._boundary import schema, tidy
+from xosg._boundary.axes import Axes
+from xosg._boundary.tidy import Data
+from xosg._workflows import convergence, cross_validation, describe, evaluate, tune
+from xosg._workflows.bases import BasisOptions
+from xosg._workflows.fit import Settings
+from xosg._workflows.survey import Survey
+
+Names = str | Sequence[str] | None
+
+
+class JudgingVerbs:
+    _obj: Any
+
+    def evaluate(
+        self,
+        reference: Data,
+        *,
+        scores: Names = None,
+        progress: bool | None = None,
+        axes: Axes | None = None,
+    ) -> xr.Dataset:
+        """Score these emulated members against real ones, on the points and times they share.
+
+        Parameters
+        ----------
+        reference : Dataset or DataArray
+            The real members. Either side may be lazy, and larger than memory.
+        scores : str or list of str, optional
+            By default all that apply. These compare the two: "i_uq", "i_wdt", "i_wds" and "i_rq"
+            (the paper's section 4.1), "mean_shift", "spread_shift" and "quartile_shift". These
+            are given for each, along `source`: "spread", "kurtosis", "autocorrelation",
+            "cross_correlation", "neighbour_correlation", "area_mean_spread" and "wind_runs".
+            Only "i_uq" needs equal numbers of members.
+        progress, axes
+            As for `fit`.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(200, spacing=2)
+        >>> scores = ds.osg.fit("ARP").osg.emulate(seed=0).osg.evaluate(ds)
+        >>> round(scores.i_uq.median().item(), 1)
+        1.0
+        """
+        return evaluate.evaluate(Survey.comparing(self._obj, reference, axes), scores, progress)
+
+    def yardstick(
+        self,
+        *,
+        time: Any = None,
+        seed: int | None = None,
+        scores: Names = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The scores between two independent emulations from this state: sampling noise alone.
+
+        A score from `evaluate` that is no worse than this shows no misfit.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(200, spacing=2).osg.fit("ARP")
+        >>> list(state.osg.yardstick(seed=0, scores=["i_uq", "i_wdt"]))
+        ['i_uq', 'i_wdt']
+        """
+        return evaluate.yardstick(schema.read_model(self._obj), time, seed, scores, progress)
+
+    def cross_validate(
+        self,
+        region: Any = None,
+        *,
+        members: int = 39,
+        level: float = 0.9,
+        leave_out: Sequence[Any] | None = None,
+        seed: int | None = None,
+        variables: Names = None,
+        axes: Axes | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Leave each member of this ensemble out in turn, fit the rest, and see where it falls.
+
+        Parameters
+        ----------
+        members : int
+            How many to draw each time.
+        level : float
+            The central range, between two of the drawn members, whose coverage is counted.
+        leave_out : list, optional
+            The labels of the members to try; by default all.
+        region, variables, axes, **options
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            On (field, left_out): `coverage`, `coverage_by_spread`, `crps` and `rank_histogram`.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(200, spacing=3)
+        >>> round(ds.osg.cross_validate("ARP", leave_out=[1], seed=0).coverage.mean().item(), 1)
+        0.9
+        """
+        data = tidy.ensemble(self._obj, axes=axes, variables=variables)
+        return cross_validation.cross_validate(
+            data, region, members, level, leave_out, seed, Settings.of(options)
+        )
+
+    def choose_modes(
+        self,
+        region: Any = None,
+        *,
+        modes: Sequence[int] | None = None,
+        seed: int | None = None,
+        variables: Names = None,
+        axes: Axes | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Fit, emulate and score with each of several numbers of modes (the paper's Figure S2).
+
+        `modes` defaults to 1/3, 2/3, 1 and 4/3 of the usual number; the rest is as for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The four indices along `modes`; the paper's criteria `uq_error` = Σ|I_uq − 1| and
+            `rq_error` = Σ|I_rq|; and `recommended`, the fewest modes within 2% of the best.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(200, spacing=2)
+        >>> ds.osg.choose_modes("ARP", modes=[4, 30], method="paper", seed=0).recommended.item()
+        30
+        """
+        data = tidy.ensemble(self._obj, axes=axes, variables=variables)
+        return tune.choose_modes(data, region, modes, seed, Settings.of(options))
+
+    def choose_order(
+        self,
+        region: Any = None,
+        *,
+        max_order: int = 4,
+        variables: Names = None,
+        axes: Axes | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Weigh orders of the VAR by partial autocorrelation (the paper's Figure S3) and by BIC.
+
+        Other arguments are as for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `partial_autocorrelation` matrices of the normal scores at each lag; `bic` at each
+            order; the order that each suggests; and `recommended`, the larger of the two,
+            because BIC is harsh on a VAR of many modes.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(400, spacing=3)
+        >>> ds.osg.choose_order("ARP", max_order=3).bic.order.values.tolist()
+        [0, 1, 2, 3]
+        """
+        data = tidy.ensemble(self._obj, axes=axes, variables=variables)
+        return tune.choose_order(data, region, max_order, Settings.of(options))
+
+    def approximation_error(
+        self,
+        region: Any = None,
+        *,
+        modes: Sequence[int] | None = None,
+        steps: int = 1000,
+        seed: int | None = None,
+        bandlimit: int | None = None,
+        threshold: float = 0.01,
+        variables: Names = None,
+        axes: Axes | None = None,
+    ) -> xr.Dataset:
+        """What Slepian bases leave of the anomalies, beside principal components (Figure 3).
+
+        It uses at most `steps` random steps. `modes` is as for `choose_modes`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `rmse` on (functions, modes, field) and the grid, and `overall_rmse`.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(100, spacing=2)
+        >>> ds.osg.approximation_error("ARP", modes=[5, 20]).overall_rmse.shape
+        (2, 2, 2)
+        """
+        data = tidy.ensemble(self._obj, axes=axes, variables=variables)
+        return tune.approximation_error(
+            data, region, modes, steps, seed, BasisOptions(bandlimit, None, threshold)
+        )
+
+    def distance(self, reference: xr.Dataset | xr.DataTree) -> xr.Dataset:
+        """The relative Frobenius distance ‖A − B‖ / ‖B‖ of each parameter from the reference's.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(100, spacing=3).osg.fit("ARP")
+        >>> state.osg.distance(state).phi.values.tolist()
+        [0.0, 0.0]
+        """
+        return convergence.distance(schema.read_model(self._obj), schema.read_model(reference))
+
+    def convergence(
+        self,
+        region: Any = None,
+        *,
+        block: int | str,
+        variables: Names = None,
+        axes: Axes | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Feed this ensemble in by blocks, and trace the `distance` to its one-block fit (Table S1).
+
+        Arguments are as for `fit`. Where the paper's method has too little data yet, it is NaN.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(300, spacing=3)
+        >>> ds.osg.convergence("ARP", block=100).steps.values.tolist()
+        [100, 200, 300]
+        """
+        data = tidy.ensemble(self._obj, axes=axes, variables=variables)
+        return convergence.convergence(data, region, Settings.of(options | {"block": block}))
+
+    def describe(
+        self, region: Any = None, *, variables: Names = None, axes: Axes | None = None
+    ) -> xr.Dataset:
+        """What this ensemble is like (the paper's Figure 1). Spreads have divisor R.
+
+        Returns
+        -------
+        xarray.Dataset
+            Maps of `mean`, `spread`, `skewness` and `kurtosis`; the `annual_cycle` and
+            `daily_cycle` of mean and spread; and `member_spread`, in which a control stands out.
+
+        Examples
+        --------
+        >>> xosg.tutorial.synthetic_ensemble(16, spacing=3).osg.describe().member_spread.dims
+        ('field', 'number')
+        """
+        return describe.describe(
+            Survey.of(tidy.ensemble(self._obj, axes=axes, variables=variables), region)
+        )

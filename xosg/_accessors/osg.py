@@ -1,0 +1,279 @@
+"""The `.osg` accessor: the verbs that make a state, keep it and draw from it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xosg._accessors.judging import JudgingVerbs
+from xosg._boundary import schema, storage
+from xosg._boundary.axes import Axes
+from xosg._boundary.files import PathLike
+from xosg._boundary.tidy import Data
+from xosg._workflows import emulate, fit, forcing, mosaic, parameters, summary
+from xosg._workflows.absorb import Reading
+
+
+@xr.register_dataset_accessor("osg")
+@xr.register_dataarray_accessor("osg")
+@xr.register_datatree_accessor("osg")
+class OSGAccessor(JudgingVerbs):
+    """The online stochastic generator, as ``obj.osg``. No call changes its inputs."""
+
+    def __init__(self, obj: Any) -> None:
+        self._obj = obj
+
+    def fit(
+        self,
+        region: Any = None,
+        *,
+        variables: str | Sequence[str] | None = None,
+        order: int = 2,
+        method: str = "moments",
+        marginal: str = "tukey_h",
+        block: int | str | None = None,
+        missing: str = "raise",
+        history: bool = True,
+        bounds: Mapping[str, tuple[float | None, float | None] | None] | None = None,
+        progress: bool | None = None,
+        bandlimit: int | None = None,
+        modes: int | None = None,
+        threshold: float = 0.01,
+        axes: Axes | None = None,
+    ) -> xr.Dataset:
+        """Learn how this ensemble's members differ from their mean.
+
+        Parameters
+        ----------
+        region, bandlimit, modes, threshold
+            As for ``.slepian.basis``.
+        variables : str or list of str, optional
+            By default, all that lie along members, time and the grid.
+        order : int
+            The lags of the vector autoregression.
+        method : {"moments", "paper"}
+            The default gives the same result however the data are cut into blocks, and its
+            spread follows the weather. "paper" is Song, Khalid and Genton (2024) as written.
+        marginal : {"tukey_h", "tukey_gh", "gaussian"}
+            The law of each coefficient: heavy tails, tails and skew, or neither.
+        block : int or str, optional
+            A number of steps, or a frequency such as "1YS". Blocks change the paper's result,
+            and there a call is one block by default.
+        missing : {"raise", "skip"}
+            Whether a step with stray missing values is an error, or becomes a gap.
+        history : bool
+            Keep the mean and spread at every step. Without them the state does not grow, and
+            `emulate` needs a `mean`.
+        bounds : dict, optional
+            (low, high) by variable, None for no bound. Rain, wind speed, humidity and the like
+            get their natural bounds; ``{"tp": None}`` lifts them.
+        progress : bool, optional
+            By default, long work shows a bar on a terminal or in a notebook.
+        axes : dict, optional
+            Names for "member", "time", "lat" or "lon", where they cannot be worked out.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state, which is plain CF.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
+        >>> state.u10_mean.dims
+        ('time', 'latitude', 'longitude')
+        """
+        settings = fit.Settings(
+            order,
+            method,
+            marginal,
+            block,
+            missing,
+            history,
+            bounds,
+            progress,
+            bandlimit,
+            modes,
+            threshold,
+        )
+        return schema.to_dataset(fit.fit(self._obj, region, variables, axes, settings).first)
+
+    def fit_mosaic(
+        self,
+        regions: Any = None,
+        *,
+        variables: str | Sequence[str] | None = None,
+        axes: Axes | None = None,
+        **options: Any,
+    ) -> xr.DataTree:
+        """Fit many regions in one pass over the data, each with a generator of its own.
+
+        The tree has the same verbs as a state, and emulates one mosaic. Regions are independent
+        of one another, so correlation stops at their borders.
+
+        Parameters
+        ----------
+        regions : optional
+            A list of regions, a dict of names and regions, or regionmask Regions; a point in
+            several goes to the first. Or a number of tiles of equal area; by default, as many
+            as give each about 300 modes.
+        variables, axes, **options
+            As for `fit`.
+
+        Examples
+        --------
+        >>> tree = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit_mosaic(2)
+        >>> list(tree)
+        ['mosaic', 'tile_0', 'tile_1']
+        """
+        return schema.to_tree(
+            mosaic.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
+        )
+
+    def update(
+        self,
+        state: xr.Dataset | xr.DataTree,
+        *,
+        block: int | str | None = None,
+        overlap: str = "raise",
+        missing: str = "raise",
+        progress: bool | None = None,
+        axes: Axes | None = None,
+    ) -> Any:
+        """A new state: the one given, with this block of members added.
+
+        The block may be of any length, before or after what the state has seen, on a larger or
+        flipped grid, and in other units.
+
+        Parameters
+        ----------
+        overlap : {"raise", "skip"}
+            Whether steps that the state has already are an error, or are passed over.
+        block, missing, progress, axes
+            As for `fit`.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(120, spacing=2)
+        >>> state = ds.isel(time=slice(100)).osg.fit("ARP")
+        >>> ds.osg.update(state, overlap="skip").sizes["time"]
+        120
+        """
+        return schema.dressed(
+            fit.update(self._obj, state, overlap, Reading(block, missing, progress), axes)
+        )
+
+    def emulate(
+        self,
+        members: int | None = None,
+        *,
+        time: Any = None,
+        seed: int | None = None,
+        match: bool = False,
+        mean: Data | None = None,
+        spread: Data | None = None,
+        ddof: int = 0,
+        chunks: int | str | Mapping[str, int] | None = None,
+        progress: bool | None = None,
+        axes: Axes | None = None,
+    ) -> xr.Dataset:
+        """Draw new members from this state.
+
+        A value depends on the seed, the member and the time, and not on how many members, which
+        window or which chunks were asked for.
+
+        Parameters
+        ----------
+        members : int, optional
+            How many; by default as many as were fitted.
+        time : optional
+            A label, slice or list, as for ``.sel``.
+        seed : int, optional
+            If none is given, one is drawn. It is recorded in the attribute `seed`.
+        match : bool
+            Give each group of as many members as were fitted exactly the stored mean and spread.
+        mean : Dataset or DataArray, optional
+            The ensemble mean at any dates, at the state's time step. Without `spread`, the
+            spread is the climatology's, with the tails that the weather would have added.
+        spread : Dataset or DataArray, optional
+            The ensemble's standard deviation at the dates of `mean`.
+        ddof : {0, 1}
+            `spread` has divisor R − ddof. The default is that of ``ds.std("number")``.
+        chunks : int, dict or "auto", optional
+            Steps a chunk, or sizes by dimension. The result is then lazy, and streams to disk.
+        progress, axes
+            As for `fit`; `axes` applies to `mean` and `spread`.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the fitted data's names, order of dimensions, units and calendar.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
+        >>> state.osg.emulate(50, time="2014-01-02", seed=0).u10.shape[:2]
+        (50, 8)
+        """
+        model = schema.read_model(self._obj)
+        dates = forcing.of(model, mean, spread, ddof, axes).selected(time)
+        return emulate.emulate(model, dates, members, seed, match, chunks, progress)
+
+    def parameters(self) -> Any:
+        """The Tukey transform and the VAR of this state; a DataTree of them for a mosaic.
+
+        Returns
+        -------
+        xarray.Dataset
+            `omega`, `h` and `g` on (field, mode); `phi` on (lag, field, mode, field_in, mode_in),
+            where `_in` is the earlier time; and `innovation_covariance`.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP", modes=20)
+        >>> state.osg.parameters().phi.sel(lag=1, field="u10", field_in="v10").shape
+        (20, 20)
+        """
+        return parameters.parameters(schema.read_model(self._obj))
+
+    def summary(self) -> summary.Summary:
+        """What this state was fitted to, and how well it holds it. A notebook shows a table.
+
+        Examples
+        --------
+        >>> xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP").osg.summary()
+        xosg state
+          method             moments, marginal tukey_h, VAR order 2
+        ...
+        """
+        return summary.summary(schema.read_model(self._obj))
+
+    def drop_history(self) -> Any:
+        """This state without the mean and spread of each step, as ``history=False`` makes it.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
+        >>> "time" in state.osg.drop_history().dims
+        False
+        """
+        return schema.dressed(schema.read_model(self._obj).without_history())
+
+    def save(self, path: PathLike, *, compact: bool = False) -> None:
+        """Write this state so that a crash leaves either the old file or the new, whole.
+
+        Parameters
+        ----------
+        path : path
+            NetCDF, or Zarr if it ends in .zarr. A Zarr state that came from `xosg.open_state`
+            is appended to, at a cost that does not grow with the record.
+        compact : bool
+            Round the history to a few per cent of the local spread, and compress. The sums stay
+            exact.
+
+        Examples
+        --------
+        >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
+        >>> state.osg.save("state.nc", compact=True)
+        """
+        storage.save(schema.read_model(self._obj), path, compact)

@@ -1,0 +1,76 @@
+"""A state as the workflows see it. `schema` turns it to and from the Dataset that users hold."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xosg._boundary.basis import Basis
+from xosg._boundary.grids import Footprint
+from xosg._boundary.history import History
+from xosg._boundary.layout import Layout
+from xosg._boundary.times import Timeline
+from xosg._core.model import Method, Record, Sums
+from xosg._core.moments import Moments
+from xosg._core.paper import Paper
+
+# The one place where a method is chosen.
+METHODS: dict[str, type[Moments] | type[Paper]] = {"moments": Moments, "paper": Paper}
+
+Bounds = dict[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class State:
+    layout: Layout
+    basis: Basis
+    method: Method
+    bounds: Bounds
+    timeline: Timeline
+    record: Record
+    # The sums that are the same for every method: the climatology, and the provisional steps.
+    shared: Sums
+    history: History | None
+    # Regions of a mosaic draw from separate random streams.
+    stream: int = 0
+    user_attrs: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.basis.footprint
+
+    @property
+    def steps(self) -> int:
+        return int(self.record.sums["steps"])
+
+
+@dataclass(frozen=True)
+class Model:
+    """One state, or the named states of a mosaic, which between them hold each point once."""
+
+    states: list[State]
+    footprint: Footprint
+    names: list[str] | None = None
+
+    @classmethod
+    def single(cls, state: State) -> "Model":
+        return cls([state], state.footprint)
+
+    @property
+    def first(self) -> State:
+        """The states of a mosaic share their layout, settings and times."""
+        return self.states[0]
+
+    def without_history(self) -> "Model":
+        return replace(self, states=[replace(state, history=None) for state in self.states])
+
+    def columns(self) -> list[np.ndarray | slice]:
+        """Where each state's points are among the model's."""
+        return [columns_of(state.footprint, self.footprint) for state in self.states]
+
+
+def columns_of(part: Footprint, whole: Footprint) -> np.ndarray | slice:
+    if part is whole:
+        return slice(None)
+    columns = whole.point_at[part.cells_in(whole.grid, "the whole")]
+    return slice(None) if np.array_equal(columns, np.arange(len(whole))) else columns

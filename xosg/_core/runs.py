@@ -1,0 +1,44 @@
+"""Unbroken runs of time steps. A step is an integer position; a run is its first and last."""
+
+import numpy as np
+from numpy import ndarray
+
+
+def runs_of(positions: ndarray) -> ndarray:
+    """(run, 2) for sorted positions."""
+    return coalesce(np.column_stack([positions, positions]))
+
+
+def joins(runs: ndarray) -> tuple[ndarray, ndarray]:
+    """Which of these sorted runs open a longer one, and which close one."""
+    broken = runs[1:, 0] - runs[:-1, 1] > 1
+    return np.r_[True, broken][: len(runs)], np.r_[broken, True][: len(runs)]
+
+
+def coalesce(runs: ndarray) -> ndarray:
+    """Disjoint runs, sorted, with those that touch made one."""
+    runs = runs[np.argsort(runs[:, 0])]
+    opens, closes = joins(runs)
+    return np.column_stack([runs[opens, 0], runs[closes, 1]])
+
+
+def run_holding(runs: ndarray, positions: ndarray) -> ndarray:
+    """For each position, the last run that starts no later, or else the first run."""
+    return runs[np.maximum(np.searchsorted(runs[:, 0], positions, side="right") - 1, 0)]
+
+
+def within(runs: ndarray, positions: ndarray) -> ndarray:
+    first, last = run_holding(runs, positions).T
+    return (first <= positions) & (positions <= last)
+
+
+def near_an_end(runs: ndarray, positions: ndarray, depth: int) -> ndarray:
+    """Whether each step is among the first or last `depth` of its run."""
+    first, last = run_holding(runs, positions).T
+    return np.minimum(positions - first, last - positions) < depth
+
+
+def with_unbroken_past(positions: ndarray, lag: int) -> ndarray:
+    """The indices of the sorted steps that have all of the `lag` steps before them."""
+    later = np.arange(lag, len(positions))
+    return later[positions[later] - positions[later - lag] == lag]

@@ -1,0 +1,244 @@
+"""Taking in a block: a map over tiles of time, and a merge of what they give."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._boundary.history import History
+from xosg._boundary.layout import Layout
+from xosg._boundary.source import Source
+from xosg._boundary.state import Model, State
+from xosg._boundary.tidy import Ensemble
+from xosg._boundary.times import Timeline
+from xosg._core.climatology import climate_sums
+from xosg._core.model import Method, Sums, add_sums, in_safe_precision, remove_mean
+from xosg._runtime import progress_bar, warn
+from xosg._workflows import options
+from xosg.errors import InputError, ProvisionalDataWarning, ShortRecordWarning
+
+_TILE_VALUES = 6_000_000
+_LARGEST_TILE_VALUES = 64_000_000
+
+
+class MaskWasWrongError(Exception):
+    """A cell that was missing at first has values later."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to take in a block."""
+
+    block: int | str | None
+    missing: str
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        options.choice("missing", self.missing, ("raise", "skip"))
+        if self.block is not None and not isinstance(self.block, str):
+            options.whole_number("block", self.block, 1)
+
+    def block_starts(self, times: ndarray) -> ndarray:
+        """The index of each block's first step."""
+        if not isinstance(self.block, str):
+            return np.arange(0, len(times), self.block or len(times))
+        try:
+            first = (
+                xr.DataArray(np.arange(len(times)), {"time": times}).resample(time=self.block).min()
+            )
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"block={self.block!r} is not a frequency of this time axis ({error}). Give a number "
+                "of steps or, for dates, a frequency such as '1YS', '1MS' or '7D'."
+            ) from error
+        return first.dropna("time").values.astype(int)
+
+
+@dataclass(frozen=True)
+class Part:
+    """What one tile gives one state."""
+
+    digest: Any
+    mean: ndarray
+    spread: ndarray
+    climate: Sums
+
+
+@dataclass(frozen=True)
+class Tile:
+    whole: ndarray  # whether each step has all its values
+    missing: ndarray  # (time, field) counts
+    parts: list[Part]
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that a tile needs to know, on whichever thread or worker it runs."""
+
+    methods: list[Method]
+    columns: list[ndarray | slice]
+    absent: ndarray | None  # (field, point) taken to be always missing
+    keep_all: bool
+
+    def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> Tile:
+        if self.absent is not None:
+            if np.isfinite(values[:, :, self.absent]).any():
+                raise MaskWasWrongError
+            values[..., self.absent.any(axis=0)] = 0
+        missing = np.zeros((len(values), values.shape[2]), int)
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspect = ~np.isfinite(np.einsum("tn->t", values.reshape(len(values), -1)))
+        missing[suspect] = (~np.isfinite(values[suspect])).sum(axis=(1, 3))
+        whole = ~missing.any(axis=1)
+        if not whole.all():
+            values, positions, phases = values[whole], positions[whole], phases[whole]
+        if not len(values):
+            return Tile(whole, missing, [])
+        mean, parts = remove_mean(values), []
+        for method, columns in zip(self.methods, self.columns, strict=True):
+            own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
+            digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
+            parts.append(
+                Part(
+                    digest,
+                    mean[..., columns],
+                    spread.astype(mean.dtype, copy=False),
+                    climate_sums(phases, spread),
+                )
+            )
+        return Tile(whole, missing, parts)
+
+
+@dataclass
+class Pile:
+    """What the tiles have given one state so far."""
+
+    state: State
+    intake: Any
+    shared: Sums
+    means: list[ndarray] = field(default_factory=list)
+    spreads: list[ndarray] = field(default_factory=list)
+
+    def add(self, part: Part) -> None:
+        self.intake.add(part.digest)
+        self.shared = add_sums([self.shared, part.climate])
+        if self.state.history is not None:
+            self.means.append(part.mean)
+            self.spreads.append(part.spread)
+
+    def finish(self, timeline: Timeline, stamps: ndarray, provisional: ndarray) -> State:
+        state, history = self.state, self.state.history
+        if history is not None:
+            times = timeline.calendar.times(stamps)
+            new = History.of(
+                state.layout, state.footprint, times, provisional, self.means, self.spreads
+            )
+            history = history.joined(new, timeline.calendar)
+        shared = add_sums([self.shared, {"provisional_steps": provisional.sum()}])
+        return replace(
+            state, timeline=timeline, record=self.intake.finish(), shared=shared, history=history
+        )
+
+
+def on_timeline(state: State, timeline: Timeline) -> State:
+    """The state on a timeline whose step it may not have known."""
+    if state.timeline.settled or not len(state.timeline.spans):
+        return replace(state, timeline=replace(timeline, spans=state.timeline.spans))
+    timeline = replace(timeline, spans=state.timeline.spans)
+    record = state.method.restep(state.record, timeline.positions(timeline.spans[:, 0]))
+    return replace(state, timeline=timeline, record=record)
+
+
+def _tile_steps(source: Source, block: int | str | None) -> int:
+    """Enough steps for large matrix products, and few enough to bound the memory."""
+    used = len(source.gather.cells) * len(source.gather.members) * source.gather.fields[-1].stop
+    steps = min(
+        max(_TILE_VALUES // used, 128), max(_LARGEST_TILE_VALUES // source.values_a_step, 1)
+    )
+    return min(steps, max(block, 16)) if isinstance(block, int) else steps
+
+
+def absorb(
+    model: Model,
+    data: Ensemble,
+    source: Source,
+    steps: ndarray,
+    reading: Reading,
+    columns: list[ndarray | slice],
+    absent: ndarray | None = None,
+) -> Model:
+    """The model with these steps of the data added. Its timeline has the data's step already."""
+    timeline, stamps = model.first.timeline, data.stamps[steps]
+    positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
+    starts = positions[reading.block_starts(data.data[data.time].values[steps])]
+    methods = [state.method for state in model.states]
+    work = Work(methods, columns, absent, not timeline.settled)
+    piles = [
+        Pile(s, s.method.intake(s.record, starts, work.keep_all), s.shared) for s in model.states
+    ]
+    tile = _tile_steps(source, reading.block)
+    size = sum(
+        8 * (m.order + 1) * m.size**2
+        + 4 * tile * (m.members * m.size + 2 * m.fields * m.basis.shape[1])
+        for m in methods
+    )
+    tiles: Iterator[Tile] = source.isel(steps).map(work, (positions, phases), tile, size)
+    whole, missing = [], []
+    with progress_bar(len(steps), "Fitting", reading.progress) as bar:
+        for done in tiles:
+            whole.append(done.whole)
+            missing.append(done.missing)
+            for pile, part in zip(piles, done.parts, strict=False):
+                pile.add(part)
+            bar.update(len(done.whole))
+    kept = np.concatenate(whole)
+    if not kept.all():
+        _report_missing(np.concatenate(missing), stamps, model.first, reading.missing == "skip")
+        if not kept.any():
+            return model
+    stamps, provisional = stamps[kept], data.provisional[steps][kept]
+    timeline = timeline.including(np.column_stack([stamps, stamps]))
+    model = replace(model, states=[pile.finish(timeline, stamps, provisional) for pile in piles])
+    if provisional.any():
+        warn(
+            f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are provisional "
+            "ERA5T data, which ECMWF may revise. They are flagged in the state, and cannot be replaced in it.",
+            ProvisionalDataWarning,
+        )
+    report(model)
+    return model
+
+
+def report(model: Model) -> None:
+    """Pass on, once each, what the methods have to say."""
+    for remark in dict.fromkeys(
+        remark for state in model.states for remark in state.method.remarks
+    ):
+        warn(remark)
+    shortfalls = (state.method.shortfall(state.record.sums) for state in model.states)
+    if shortfall := next(filter(None, shortfalls), None):
+        warn(shortfall, ShortRecordWarning)
+
+
+def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) -> None:
+    layout: Layout = state.layout
+    text = state.timeline.calendar.text
+    found = "; ".join(
+        f"{quantity.name} has {counts[:, fields].sum()} missing or infinite values, the first at "
+        f"{text(stamps[counts[:, fields].any(axis=1)][0])}"
+        for quantity, fields in layout.slices()
+        if counts[:, fields].any()
+    )
+    lost = counts.any(axis=1).sum()
+    if not skip:
+        raise InputError(
+            f'{found}. If a file is truncated, download it again; missing="skip" makes those {lost} steps a gap.'
+        )
+    if lost == len(stamps) and not len(state.timeline.spans):
+        raise InputError(
+            f"{found}. No step is whole: fill the values, or mask those cells at all times."
+        )
+    warn(f"{found}. Those {lost} steps are skipped, and are a gap.")

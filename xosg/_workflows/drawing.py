@@ -1,0 +1,156 @@
+"""From a model and dates to members: anomalies, the mean, bounds and matching."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product, repeat
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._boundary.grids import Footprint
+from xosg._boundary.layout import Layout
+from xosg._boundary.state import Model, State
+from xosg._core import bounds
+from xosg._core.climatology import Climatology, climatology
+from xosg._core.noise import Noise
+from xosg._core.sampler import Sampler
+from xosg._runtime import single_threaded_blas, threaded_map, warn
+from xosg._workflows.forcing import Forcing
+from xosg.errors import InputError, ShortRecordWarning
+
+
+@dataclass(frozen=True)
+class RegionDrawer:
+    """Draws one state's points."""
+
+    sampler: Sampler
+    noise: Noise
+    runs: ndarray
+    climate: Climatology | None
+    columns: ndarray | slice
+
+    def tiles(
+        self, members: ndarray, positions: ndarray, phases: ndarray, spread: ndarray | None
+    ) -> Iterator[tuple[slice, ndarray, ndarray]]:
+        """Steps, anomalies (time, member, field, point), and the spread that they were drawn with."""
+        sampler, weather = self.sampler, None
+        if self.climate is not None:
+            weather = sampler.weather(self.climate.mean_square, self.noise, members, positions)
+        drawn = sampler.draw(self.noise, members, positions, self.runs)
+        for (steps, smooth, rough), factor in zip(drawn, weather or repeat(1), strict=False):
+            if spread is not None:
+                scale = sampler.denoise(spread[steps, None][..., self.columns])
+            elif self.climate is not None:
+                scale = (
+                    self.climate.spread(phases[steps])[:, None].astype(self.noise.dtype) * factor
+                )
+            yield steps, sampler.mix(smooth, rough, scale), scale
+
+
+@dataclass(frozen=True)
+class Drawer:
+    """All that is needed to draw any members at any steps, on whichever thread or worker."""
+
+    regions: list[RegionDrawer]
+    layout: Layout
+    footprint: Footprint
+    limits: list[tuple[float, float]]  # of each field
+    match: bool
+
+    def empty(self, members: int, steps: int) -> list[ndarray]:
+        """For each variable, (member, time, level, cell)."""
+        size = self.footprint.grid.size
+        return [np.empty((members, steps, q.fields, size), q.dtype) for q in self.layout.quantities]
+
+    def draw(
+        self, forcing: Forcing, first: int, count: int, start: int, stop: int
+    ) -> list[ndarray]:
+        out = self.empty(count, stop - start)
+        with single_threaded_blas():
+            self.fill(out, forcing, first, slice(start, stop))
+        return out
+
+    def fill(self, out: list[ndarray], forcing: Forcing, first: int, window: slice) -> None:
+        """Draw members from `first` on, into arrays shaped as `empty` makes them."""
+        group = self.layout.members if self.match else 1
+        members = np.arange(first - first % group, -(-(first + len(out[0])) // group) * group)
+        stamps, timeline = forcing.stamps[window], forcing.timeline
+        positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
+        mean, spread = forcing.read(forcing.rows[window])
+        points = len(self.footprint)
+        for parts in zip(
+            *(r.tiles(members, positions, phases, spread) for r in self.regions), strict=True
+        ):
+            steps = parts[0][0]
+            # One column more than there are points holds the NaN that cells outside take.
+            values = np.empty(
+                (len(members), steps.stop - steps.start, mean.shape[1], points + 1), mean.dtype
+            )
+            values[..., points] = np.nan
+            inside = values[..., :points].swapaxes(0, 1)
+            for region, (_, anomalies, scale) in zip(self.regions, parts, strict=True):
+                inside[..., region.columns] = self._about(
+                    mean[steps, None][..., region.columns], anomalies, scale, region.sampler
+                )
+            if self.match and spread is not None:
+                self._match(inside, mean[steps, None], spread[steps, None])
+            for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
+                for row, member in zip(array, values[first - members[0] :], strict=False):
+                    member[:, fields].astype(row.dtype, copy=False).take(
+                        self.footprint.point_at, axis=-1, out=row[steps], mode="clip"
+                    )
+
+    def _about(
+        self, mean: ndarray, anomalies: ndarray, scale: ndarray, sampler: Sampler
+    ) -> ndarray:
+        """Put anomalies about the mean, in place, within each field's bounds."""
+        bounded = [field for field, limits in enumerate(self.limits) if np.isfinite(limits).any()]
+        spread = sampler.total_spread(scale) if bounded else scale
+        for field, limits in enumerate(self.limits):
+            own = anomalies[:, :, field]
+            if field in bounded:
+                own[...] = bounds.censored(
+                    own, mean[:, :, field], spread[:, :, field], *limits, self.layout.members
+                )
+            else:
+                own += mean[:, :, field]
+        return anomalies
+
+    def _match(self, values: ndarray, mean: ndarray, spread: ndarray) -> None:
+        size = self.layout.members
+        for start, (field, limits) in product(
+            range(0, values.shape[1], size), enumerate(self.limits)
+        ):
+            group = values[:, start : start + size, field]
+            group[...] = bounds.matched(group, mean[:, :, field], spread[:, :, field], *limits)
+
+
+def _region_drawer(
+    state: State, columns: ndarray | slice, seed: int, forcing: Forcing
+) -> RegionDrawer:
+    climate = None if forcing.has_spread else climatology(state.shared, state.timeline.steps_a_day)
+    noise = Noise(seed, state.stream, state.layout.dtype)
+    return RegionDrawer(
+        state.method.sampler(state.record.sums), noise, forcing.timeline.runs, climate, columns
+    )
+
+
+def drawer_of(model: Model, seed: int, match: bool, forcing: Forcing) -> Drawer:
+    first = model.first
+    if match and not (first.method.stores_whole_spread and forcing.has_spread):
+        raise InputError(
+            'match=True needs the whole spread: a state of method="moments" and, with mean=, a spread= too.'
+        )
+    pairs = list(zip(model.states, model.columns(), strict=True))
+    regions = list(threaded_map(lambda pair: _region_drawer(*pair, seed, forcing), pairs))
+    for remark in dict.fromkeys(remark for region in regions for remark in region.sampler.remarks):
+        warn(remark)
+    if shortfall := next(
+        filter(None, (s.method.shortfall(s.record.sums) for s in model.states)), None
+    ):
+        warn(shortfall, ShortRecordWarning)
+    limits = [
+        (-np.inf if low is None else low, np.inf if high is None else high)
+        for low, high in first.layout.by_field(first.bounds, (None, None))
+    ]
+    return Drawer(regions, first.layout, model.footprint, limits, match)

@@ -1,0 +1,160 @@
+"""Sharing out an emulation among threads, or among dask tasks, and dressing the result."""
+
+import uuid
+from collections.abc import Mapping
+from itertools import pairwise, product
+from operator import getitem
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._boundary import cf
+from xosg._boundary.layout import Layout
+from xosg._boundary.source import split
+from xosg._boundary.state import Model
+from xosg._runtime import core_count, progress_bar, threaded_map
+from xosg._workflows import options
+from xosg._workflows.drawing import Drawer, drawer_of
+from xosg._workflows.forcing import Forcing
+from xosg.errors import InputError
+
+# A unit of work is a few members over a window of time, of at most about this many values.
+_UNIT_VALUES = 40_000_000
+_CHUNK_VALUES = 16_000_000
+
+
+def emulate(
+    model: Model,
+    forcing: Forcing,
+    members: int | None,
+    seed: int | None,
+    match: bool,
+    chunks: Any,
+    progress: bool | None,
+) -> xr.Dataset:
+    layout = model.first.layout
+    count = layout.members if members is None else options.whole_number("members", members, 1)
+    seed = options.seed(seed)
+    edges = None if chunks is None else _chunk_edges(chunks, model, count, len(forcing.stamps))
+    drawer = drawer_of(model, seed, match, forcing)
+    arrays = (
+        _draw_now(drawer, forcing, count, progress)
+        if edges is None
+        else _draw_lazily(drawer, forcing, *edges)
+    )
+    return _dressed(arrays, model, forcing, seed)
+
+
+def _group_size(layout: Layout, values_a_step: int, match: bool) -> int:
+    """Members drawn together: enough to make the VAR's products large."""
+    group = int(np.clip(400_000 // values_a_step, 1, max(12, 20_000 // values_a_step)))
+    return layout.members * max(group // layout.members, 1) if match else group
+
+
+def _draw_now(drawer: Drawer, forcing: Forcing, count: int, progress: bool | None) -> list[ndarray]:
+    steps = len(forcing.stamps)
+    out = drawer.empty(count, steps)
+    size = len(drawer.limits) * len(drawer.footprint)
+    group = _group_size(drawer.layout, size, drawer.match)
+    groups = (
+        [slice(i, min(i + group, count)) for i in range(0, count, group)]
+        if drawer.match
+        else split(0, count, group)
+    )
+    windows = -(-steps // max(_UNIT_VALUES // (size * min(group, count)), 256))
+    if (
+        len(groups) * windows % core_count()
+        and steps >= 256 * core_count()
+        and size * count * steps > 1e6
+    ):
+        windows = -(-windows // core_count()) * core_count()
+
+    def draw(unit: tuple[slice, slice]) -> int:
+        part, some = unit
+        drawer.fill([array[some, part] for array in out], forcing, some.start, part)
+        return (part.stop - part.start) * (some.stop - some.start)
+
+    with progress_bar(count * steps, "Emulating", progress) as bar:
+        for done in threaded_map(
+            draw, list(product(split(0, steps, -(-steps // windows)), groups))
+        ):
+            bar.update(done)
+    return out
+
+
+def _chunk_edges(chunks: Any, model: Model, count: int, steps: int) -> tuple[list[int], list[int]]:
+    layout = model.first.layout
+    given = {} if chunks == "auto" else chunks if isinstance(chunks, Mapping) else {"time": chunks}
+    roles = {"member": "member", "time": "time", layout.member: "member", layout.time_dim: "time"}
+    if unknown := [k for k in given.keys() - roles.keys() if given[k] != -1]:
+        raise InputError(
+            f"An emulation is chunked along {layout.member!r} and {layout.time_dim!r}, not {unknown}. Rechunk it afterwards."
+        )
+    asked = {roles[key]: size for key, size in given.items() if key in roles and size != "auto"}
+    size = len(layout.fields) * model.footprint.grid.size
+    members = asked.get("member", min(count, _group_size(layout, size, False)))
+    members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
+    window = asked.get("time", max(_CHUNK_VALUES // (size * members) // 64, 1) * 64)
+    window = steps if window == -1 else options.whole_number("A chunk of steps", window, 1)
+    return [*range(0, count, members), count], [*range(0, steps, window), steps]
+
+
+def _draw_lazily(
+    drawer: Drawer, forcing: Forcing, members: list[int], steps: list[int]
+) -> list[Any]:
+    import dask.array
+
+    token = uuid.uuid4().hex
+    graph: dict[Any, Any] = {f"drawer-{token}": drawer, f"forcing-{token}": forcing}
+    blocks = list(product(enumerate(pairwise(members)), enumerate(pairwise(steps))))
+    for (i, (first, last)), (j, window) in blocks:
+        graph[f"draw-{token}", i, j] = (
+            Drawer.draw,
+            f"drawer-{token}",
+            f"forcing-{token}",
+            first,
+            last - first,
+            *window,
+        )
+    arrays = []
+    for index, quantity in enumerate(drawer.layout.quantities):
+        name = f"emulate-{index}-{token}"
+        own = {
+            (name, i, j, 0, 0): (getitem, (f"draw-{token}", i, j), index)
+            for (i, _), (j, _) in blocks
+        }
+        sizes = (
+            tuple(np.diff(members).tolist()),
+            tuple(np.diff(steps).tolist()),
+            (quantity.fields,),
+            (drawer.footprint.grid.size,),
+        )
+        arrays.append(dask.array.Array(graph | own, name, sizes, dtype=quantity.dtype))
+    return arrays
+
+
+def _dressed(arrays: list[Any], model: Model, forcing: Forcing, seed: int) -> xr.Dataset:
+    layout, grid, calendar = model.first.layout, model.footprint.grid, forcing.timeline.calendar
+    variables = {}
+    for quantity, array in zip(layout.quantities, arrays, strict=True):
+        dims = (layout.member, layout.time_dim, *quantity.levels, *grid.dims)
+        shaped = array.reshape((*array.shape[:2], *quantity.levels.values(), *grid.shape))
+        variables[quantity.name] = xr.Variable(
+            dims, shaped, quantity.attrs, grid.mapping
+        ).transpose(*quantity.dims)
+    member = cf.index(
+        layout.member,
+        np.arange(len(arrays[0])),
+        "emulated member",
+        standard_name="realization",
+        units="1",
+    )
+    coords = {layout.member: member} | layout.time_coords(calendar.times(forcing.stamps), calendar)
+    attrs = cf.global_attributes(
+        f"Emulated members of {', '.join(layout.names)}",
+        f"drawn with method {model.first.method.name}",
+    )
+    attrs["seed"] = options.seed_attribute(seed)
+    return cf.dataset(variables, coords | layout.level_coords | grid.coords, attrs)

@@ -1,0 +1,240 @@
+"""Fitting, updating and merging states."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._boundary import schema, tidy
+from xosg._boundary.axes import Axes
+from xosg._boundary.grids import Footprint
+from xosg._boundary.history import History
+from xosg._boundary.layout import Layout
+from xosg._boundary.natural_bounds import natural_bounds
+from xosg._boundary.source import Source
+from xosg._boundary.state import METHODS, Bounds, Model, State, columns_of
+from xosg._boundary.tidy import Data, Ensemble
+from xosg._boundary.times import Timeline
+from xosg._core import runs
+from xosg._core.model import MARGINALS, Record
+from xosg._runtime import threaded_map, warn
+from xosg._workflows import masks, options
+from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
+from xosg._workflows.bases import BasisOptions, Target
+from xosg.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a fit."""
+
+    order: int = 2
+    method: str = "moments"
+    marginal: str = "tukey_h"
+    block: int | str | None = None
+    missing: str = "raise"
+    history: bool = True
+    bounds: Mapping[str, Sequence[float | None] | None] | None = None
+    progress: bool | None = None
+    bandlimit: int | None = None
+    modes: int | None = None
+    threshold: float = 0.01
+
+    def __post_init__(self) -> None:
+        options.whole_number("order", self.order, 0)
+        options.choice("method", self.method, METHODS)
+        options.choice("marginal", self.marginal, MARGINALS)
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        if unknown := sorted(given.keys() - cls.__annotations__.keys()):
+            raise TypeError(
+                f"{unknown} are not options of a fit, which has {list(cls.__annotations__)}."
+            )
+        return cls(**given)
+
+    @property
+    def basis(self) -> BasisOptions:
+        return BasisOptions(self.bandlimit, self.modes, self.threshold)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.block, self.missing, self.progress)
+
+
+def fit(
+    data: Data,
+    region: Any,
+    variables: str | Sequence[str] | None,
+    axes: Axes | None,
+    settings: Settings,
+) -> Model:
+    found = tidy.ensemble(data, axes=axes, variables=variables)
+    return fit_targets(found, [Target.of(region, found.grid)], None, settings)
+
+
+def fit_targets(
+    data: Ensemble, targets: list[Target], names: list[str] | None, settings: Settings
+) -> Model:
+    """A new model with one state for each target."""
+    reading = settings.reading
+    layout = Layout.of(data)
+    for target in targets:
+        target.check_size(settings.basis, len(layout.fields), settings.order)
+    region = Footprint.of(data.grid, np.any([target.inside for target in targets], axis=0))
+    source, count = Source.of(data, layout, region, "the data").with_first_chunk_kept()
+    sample = source.read(slice(count))
+    bounds = _bounds(layout, settings.bounds, sample)
+
+    def attempt(present: ndarray) -> Model:
+        usable = np.isfinite(data.grid.lon + data.grid.lat)
+        usable[region.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
+        kept = [i for i, target in enumerate(targets) if (target.inside & usable).any()]
+        states = list(
+            threaded_map(
+                lambda i: _empty_state(data, layout, targets[i], usable, settings, bounds, i), kept
+            )
+        )
+        model = Model.single(states[0])
+        if names is not None:
+            covered = Footprint.of(data.grid, usable & np.any([t.inside for t in targets], axis=0))
+            model = Model(states, covered, [names[i] for i in kept])
+        columns = [columns_of(state.footprint, region) for state in states]
+        return absorb(
+            model,
+            data,
+            source,
+            np.arange(len(source)),
+            reading,
+            columns,
+            None if present.all() else ~present,
+        )
+
+    # Cells missing in the first steps nearly always stay so, which spares a pass over the data.
+    present = masks.present(sample)
+    if present.all(axis=0).any():
+        try:
+            return attempt(present)
+        except MaskWasWrongError:
+            pass
+    return attempt(reduce(np.logical_or, source.map(masks.present, (), 64)))
+
+
+def _empty_state(
+    data: Ensemble,
+    layout: Layout,
+    target: Target,
+    usable: ndarray,
+    settings: Settings,
+    bounds: Bounds,
+    stream: int,
+) -> State:
+    fields, order = len(layout.fields), int(settings.order)
+    basis = target.basis(settings.basis, usable, fields, order)
+    footprint = basis.footprint
+    method = METHODS[settings.method](
+        basis.values, footprint.neighbours, fields, layout.members, order, settings.marginal
+    )
+    none = np.empty((0, 2), np.int64)
+    record = Record(
+        {}, none, none[:, 0], np.empty((0, layout.members, fields, len(footprint)), layout.dtype)
+    )
+    timeline = replace(Timeline.of(data.calendar, data.stamps), spans=none)
+    history = History.of(
+        layout, footprint, data.data[data.time].values[:0], np.empty(0, bool), [], []
+    )
+    return State(
+        layout,
+        basis,
+        method,
+        bounds,
+        timeline,
+        record,
+        {},
+        history if settings.history else None,
+        stream,
+    )
+
+
+def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) -> Bounds:
+    """The user's bounds, and natural ones for variables that keep to them (an anomaly does not)."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or given.keys() - set(layout.names):
+        raise InputError(
+            f"bounds= maps some of {layout.names} to (low, high), as in {{{layout.names[0]!r}: (0, None)}}; got {given!r}."
+        )
+    bounds = {}
+    for quantity, fields in layout.slices():
+        name = quantity.name
+        low, high = _pair(name, given[name]) if name in given else natural_bounds(quantity)
+        if low is None and high is None:
+            continue
+        values = sample[:, :, fields][np.isfinite(sample[:, :, fields])]
+        beyond = np.abs(values - np.clip(values, low, high))
+        if (
+            beyond.sum() > 0.25 * np.abs(values).sum()
+            and beyond.max() > 1e-3 * np.ptp(values)
+            and (values > 0).any()
+        ):
+            fate = (
+                "They are applied, as asked."
+                if name in given
+                else "They are not applied; pass bounds= to insist."
+            )
+            warn(
+                f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to {values.max():g}. {fate}"
+            )
+            if name not in given:
+                continue
+        bounds[name] = (low, high)
+    return bounds
+
+
+def _pair(name: str, pair: Any) -> tuple[float | None, float | None]:
+    pair = (None, None) if pair is None else pair
+    if (
+        np.ndim(pair) == 1
+        and len(pair) == 2
+        and all(x is None or (isinstance(x, Real) and x == x) for x in pair)
+    ):
+        low, high = (
+            far if x is None else float(x) for x, far in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+        if low < high:
+            return (low if np.isfinite(low) else None), (high if np.isfinite(high) else None)
+    raise InputError(
+        f"The bounds of {name} are (low, high), low below high and either None; got {pair!r}."
+    )
+
+
+def update(data: Data, state: Any, overlap: str, reading: Reading, axes: Axes | None) -> Model:
+    """The model with a block added."""
+    options.choice("overlap", overlap, ("raise", "skip"))
+    tidy.check_not_a_state(tidy.as_dataset(data))
+    model = schema.read_model(state)
+    layout = model.first.layout
+    block = tidy.named_like(data, layout.names, "the block")
+    found = tidy.ensemble(
+        block, axes=axes, hints=layout.hints(model.footprint.grid), variables=layout.names
+    )
+    return extended(model, found, overlap, reading)
+
+
+def extended(model: Model, found: Ensemble, overlap: str, reading: Reading) -> Model:
+    source = Source.of(found, model.first.layout, model.footprint, "the block")
+    timeline = model.first.timeline.meeting(Timeline.of(found.calendar, found.stamps), "the block")
+    seen = runs.within(timeline.runs, timeline.positions(found.stamps))
+    if seen.any() and overlap == "raise":
+        raise InputError(
+            f"The block overlaps the state: {seen.sum()} of its steps, {timeline.span_text(found.stamps[seen])}, "
+            'are in it already. Leave them out, or pass overlap="skip" to take only the new steps.'
+        )
+    if seen.all():
+        return model
+    aligned = replace(model, states=[on_timeline(state, timeline) for state in model.states])
+    updated = absorb(aligned, found, source, np.flatnonzero(~seen), reading, model.columns())
+    return model if updated is aligned else updated

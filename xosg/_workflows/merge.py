@@ -1,0 +1,108 @@
+"""One state from states of disjoint periods."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xosg._boundary import schema, units
+from xosg._boundary.source import member_order
+from xosg._boundary.state import State
+from xosg._core import runs
+from xosg._core.model import add_sums
+from xosg._workflows.absorb import on_timeline, report
+from xosg.errors import InputError
+
+
+def merge(states: Iterable[Any]) -> Any:
+    """Join states of disjoint periods, fitted with the same settings on the same basis.
+
+    With the default method the result is that of one fit to all the data, whatever the order.
+    With the paper's, each state counts as its own blocks. Mosaics merge region by region.
+
+    Examples
+    --------
+    >>> ds = xosg.tutorial.synthetic_ensemble(80, spacing=3)
+    >>> halves = [ds.isel(time=part).osg.fit() for part in (slice(40, 80), slice(40))]
+    >>> xosg.merge(halves).sizes["time"]
+    80
+    """
+    given = [] if isinstance(states, xr.Dataset | xr.DataTree) else list(states)
+    if not given:
+        raise InputError(
+            "merge takes a list of one or more states, as in xosg.merge([first, second])."
+        )
+    models = [schema.read_model(state) for state in given]
+    for model in models:
+        check_same("regions", models[0].names, model.names)
+    merged = [
+        reduce(_merged, group) for group in zip(*(model.states for model in models), strict=True)
+    ]
+    model = replace(models[0], states=merged)
+    report(model)
+    return schema.dressed(model)
+
+
+def check_same(what: str, first: Any, second: Any) -> None:
+    if first != second:
+        raise InputError(
+            f"The states differ in {what}: {first!r} and {second!r}. Fit them with the same {what}."
+        )
+
+
+def _check_alike(first: State, second: State) -> None:
+    for name, what in (("name", "method"), ("marginal", "marginal"), ("order", "order")):
+        check_same(what, getattr(first.method, name), getattr(second.method, name))
+    check_same("variables and levels", first.layout.fields, second.layout.fields)
+    check_same("bounds", first.bounds, second.bounds)
+    check_same("history", first.history is not None, second.history is not None)
+    for pair in zip(first.layout.quantities, second.layout.quantities, strict=True):
+        spelled = [quantity.attrs.get("units") for quantity in pair]
+        if units.conversion(pair[0].name, *spelled) != (1, 0):
+            check_same("units", *spelled)
+    check_same_basis(first, second)
+
+
+def check_same_basis(first: State, second: State) -> None:
+    ours, theirs = first.basis.values, second.basis.values
+    if not (
+        ours.shape == theirs.shape
+        and np.allclose(first.footprint.vectors, second.footprint.vectors, rtol=0, atol=3e-6)
+        and np.allclose(ours, theirs, rtol=0, atol=1e-6 * np.abs(ours).max())
+    ):
+        raise InputError(
+            f"The states have different bases (modes x points {ours.shape} and {theirs.shape}). Fit "
+            "each on the first one's: data.osg.fit(first.basis)."
+        )
+
+
+def _ends_within(state: State, other: State) -> np.ndarray:
+    ends = state.timeline.spans.ravel()
+    return ends[runs.within(other.record.runs, state.timeline.positions(ends))]
+
+
+def _merged(first: State, second: State) -> State:
+    _check_alike(first, second)
+    order = member_order(
+        first.layout, second.layout.members, second.layout.labels, "a further state"
+    )
+    timeline = first.timeline.meeting(second.timeline, "a further state")
+    first, second = on_timeline(first, timeline), on_timeline(second, timeline)
+    shared = np.concatenate([_ends_within(first, second), _ends_within(second, first)])
+    if len(shared):
+        raise InputError(
+            f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be merged."
+        )
+    theirs = replace(second.record, edges=second.record.edges[:, order])
+    return replace(
+        first,
+        timeline=timeline.including(second.timeline.spans),
+        record=first.method.join(first.record, theirs, not timeline.settled),
+        shared=add_sums([first.shared, second.shared]),
+        history=first.history
+        and second.history
+        and first.history.joined(second.history, timeline.calendar),
+    )

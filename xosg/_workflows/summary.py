@@ -1,0 +1,165 @@
+"""What a state holds, for a terminal or a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from xosg._boundary.state import Model, State
+from xosg._core.climatology import climatology
+from xosg.errors import NotEnoughDataError
+
+_MOST_LISTED = 24
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A table that prints as text and shows in a notebook as HTML."""
+
+    rows: dict[str, list[str]]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.rows)) + 2
+        lines = ["xosg state"]
+        for label, items in self.rows.items():
+            wrapped = [
+                line
+                for item in items
+                for line in textwrap.wrap(item, 96 - width, break_on_hyphens=False)
+            ]
+            lines += [f"  {'' if i else label:{width}}{line}" for i, line in enumerate(wrapped)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        style = 'style="text-align:left;vertical-align:top"'
+        rows = (
+            f"<tr><th {style}>{label}</th><td {style}>{'<br>'.join(map(html.escape, items))}</td></tr>"
+            for label, items in self.rows.items()
+        )
+        return f"<table><caption>xosg state</caption>{''.join(rows)}</table>"
+
+
+def _listed(items: list[str]) -> list[str]:
+    extra = len(items) - _MOST_LISTED
+    return items[:_MOST_LISTED] + ([f"and {extra} more"] if extra > 0 else [])
+
+
+def _bytes(count: float) -> str:
+    unit = min(int(np.log10(max(count, 1)) // 3), 4)
+    return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def _region(state: State, name: str | None) -> str:
+    attrs = state.basis.attrs
+    text = f"{name or attrs['region']}: {len(state.footprint):,} points, {len(state.basis.values)} modes"
+    if "bandlimit" in attrs:
+        text += f", band limit {attrs['bandlimit']}, Shannon number {attrs['shannon_number']:.1f}"
+    return text
+
+
+def _variables(state: State) -> list[str]:
+    texts = []
+    for quantity in state.layout.quantities:
+        text = quantity.name + (
+            f" [{quantity.attrs['units']}]" if "units" in quantity.attrs else ""
+        )
+        text += "".join(f", {size} x {dim}" for dim, size in quantity.levels.items())
+        texts.append(text)
+    return texts
+
+
+def _bounds(state: State) -> list[str]:
+    return [
+        " ".join(
+            [
+                name,
+                " and ".join(
+                    f"{sign} {x:g}"
+                    for sign, x in zip(("≥", "≤"), pair, strict=True)
+                    if x is not None
+                ),
+            ]
+        )
+        for name, pair in state.bounds.items()
+    ]
+
+
+def _captured(model: Model) -> list[str]:
+    shares = [state.method.variance_captured(state.record.sums) for state in model.states]
+    share = np.average(shares, axis=0, weights=[len(state.footprint) for state in model.states])
+    texts = []
+    for quantity, fields in model.first.layout.slices():
+        texts.append(
+            f"{quantity.name} "
+            + " to ".join(dict.fromkeys(f"{f(share[fields]):.1%}" for f in (np.min, np.max)))
+        )
+    return [", ".join(texts)]
+
+
+def _stability(model: Model) -> tuple[str, list[str]]:
+    """Whether the VAR is stable, and what else the methods have to say."""
+    notes = [state.method.shortfall(state.record.sums) for state in model.states]
+    notes = [note for note in notes if note][:1]
+    try:
+        fits = [state.method.parameters(state.record.sums) for state in model.states]
+    except NotEnoughDataError:
+        return "not yet known", notes
+    verdict = "stable" if all(fit.var.memory is not None for fit in fits) else "NOT stable"
+    remarks = dict.fromkeys(remark for fit in fits for remark in fit.remarks)
+    return f"{verdict} (spectral radius {max(fit.var.spectral_radius for fit in fits):.3f})", [
+        *notes,
+        *remarks,
+    ]
+
+
+def _size(model: Model) -> str:
+    first = model.first
+    values = len(first.layout.fields) * first.layout.dtype.itemsize
+    fixed = sum(
+        sum(array.nbytes for array in (*s.record.sums.values(), *s.shared.values(), s.record.edges))
+        + 8 * len(s.basis.values) * s.footprint.grid.size
+        for s in model.states
+    )
+    history = sum(
+        2 * values * len(s.history.times) * s.footprint.grid.size for s in model.states if s.history
+    )
+    raw = values * first.layout.members * first.steps * len(model.footprint)
+    parts = f"model {_bytes(fixed)}, " + (
+        f"history {_bytes(history)}" if first.history else "no history"
+    )
+    return f"{_bytes(fixed + history)} ({parts}), against {_bytes(raw)} of members in the region"
+
+
+def summary(model: Model) -> Summary:
+    first = model.first
+    method, timeline = first.method, first.timeline
+    stability, notes = _stability(model)
+    if count := int(first.shared["provisional_steps"]):
+        notes.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
+    if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
+        notes.append(
+            "With fewer than four members h cannot be estimated and is 0; tails come from the spread."
+        )
+    climate = climatology(first.shared, timeline.steps_a_day)
+    cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
+    names = model.names or [None]
+    rows = {
+        "method": [f"{method.name}, marginal {method.marginal}, VAR order {method.order}"],
+        "variables": _listed(_variables(first)),
+        "bounds": _bounds(first),
+        "region": _listed(
+            [_region(state, name) for state, name in zip(model.states, names, strict=True)]
+        ),
+        "members": [str(method.members)],
+        "time": [
+            f"{first.steps:,} steps, {timeline.span_text(timeline.spans)}, step {timeline.step.text(timeline.calendar)}"
+        ],
+        "gaps": _listed(timeline.gaps()) or ["none"],
+        "variance captured": _captured(model),
+        "stability": [stability],
+        "spread cycles": [" and ".join(cycles) or "none"],
+        "size": [_size(model)],
+        "notes": notes,
+    }
+    return Summary({label: items for label, items in rows.items() if items})
