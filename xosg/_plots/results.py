@@ -1,0 +1,87 @@
+"""Taking from a labelled result what a plot needs, or saying what is wrong with it."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from xosg._workflows import options
+from xosg.errors import InputError
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+def variable(result: Any, name: str, maker: str) -> xr.DataArray:
+    """One variable of what the call `maker` returns."""
+    if isinstance(result, xr.Dataset) and name in result.data_vars:
+        return result[name]
+    found = f"a {type(result).__name__}"
+    if isinstance(result, xr.Dataset):
+        found += f" of {list(result.data_vars)}"
+    elif isinstance(result, xr.DataTree):
+        found += f": select a region, such as [{next(iter(result), '')!r}].dataset"
+    raise InputError(f"Expected the result of {maker}, with {name!r} in it; got {found}.")
+
+
+def dataset(given: Any, what: str) -> xr.Dataset:
+    if not isinstance(given, xr.Dataset):
+        raise InputError(
+            f"Expected a Dataset of scores for the {what}; got a {type(given).__name__}. "
+            "Pass the result of .osg.evaluate() or .osg.yardstick()."
+        )
+    return given
+
+
+def array(given: Any, example: str) -> xr.DataArray:
+    if not isinstance(given, xr.DataArray):
+        raise InputError(
+            f"Expected a DataArray; got a {type(given).__name__}. Pass one such as {example}."
+        )
+    return given
+
+
+def along(given: Labelled, *dims: str) -> Labelled:
+    """With these dimensions, even where a selection has made them scalars."""
+    for dim in dims:
+        if dim not in given.coords and dim not in given.dims:
+            raise InputError(f"Expected a dimension {dim!r}; found {list(given.dims)}.")
+        if dim not in given.dims:
+            given = given.expand_dims(dim)
+    return given
+
+
+def only(given: xr.DataArray, *dims: str) -> xr.DataArray:
+    """On exactly these dimensions, in this order."""
+    given = along(given, *dims)
+    if extra := [dim for dim in given.dims if dim not in dims and given.sizes[dim] > 1]:
+        raise InputError(
+            f"{given.name} has the further dimensions {extra}. Select along them first, "
+            f"as with .isel({extra[0]}=0)."
+        )
+    return given.squeeze([dim for dim in given.dims if dim not in dims]).transpose(*dims)
+
+
+def field_index(fields: Sequence[str], field: str | None) -> int:
+    """Where a field is; by default the first."""
+    if field is None:
+        return 0
+    options.choice("field", field, fields)
+    return list(fields).index(field)
+
+
+def fields_of(given: xr.DataArray | xr.Dataset) -> list[str]:
+    return [str(name) for name in given["field"].values.ravel()]
+
+
+def one_field(given: Labelled, field: str | None) -> Labelled:
+    given = along(given, "field")
+    return given.isel(field=field_index(fields_of(given), field))
+
+
+def some_fields(given: Labelled, field: str | Sequence[str] | None) -> Labelled:
+    """The fields named; by default all."""
+    given = along(given, "field")
+    if field is None:
+        return given
+    names = list(field) if isinstance(field, list | tuple) and field else [field]
+    return given.isel(field=[field_index(fields_of(given), name) for name in names])
