@@ -3,7 +3,7 @@
 Importing xosg registers ``.slepian`` and ``.osg`` on xarray's objects.
 """
 
-from xosg import errors, tutorial
+from xosg import errors, plot, tutorial
 from xosg._accessors import osg as _osg  # noqa: F401
 from xosg._accessors import slepian as _slepian  # noqa: F401
 from xosg._boundary.cds import fetch
@@ -14,4 +14,4 @@ from xosg._workflows.merge import merge
 
 __version__ = "0.1.0"
 
-__all__ = ["Region", "errors", "fetch", "merge", "open_ensemble", "open_state", "tutorial"]
+__all__ = ["Region", "errors", "fetch", "merge", "open_ensemble", "open_state", "plot", "tutorial"]

@@ -98,3 +98,18 @@ def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> I
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+@contextmanager
+def dask_progress(label: str, show: bool | None) -> Iterator[None]:
+    """A `progress_bar` over the tasks of whatever dask computes in this process."""
+    from dask.callbacks import Callback
+
+    def begin(graph: Any, state: dict[str, Any]) -> None:
+        bar.total += len(state["ready"]) + len(state["waiting"])
+
+    with (
+        progress_bar(0, label, show, unit="task") as bar,
+        Callback(start_state=begin, posttask=lambda *_: bar.update()),
+    ):
+        yield

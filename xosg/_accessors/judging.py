@@ -222,7 +222,7 @@ class JudgingVerbs:
         axes: Axes | None = None,
         **options: Any,
     ) -> xr.Dataset:
-        """Feed this ensemble in by blocks, and trace the `distance` to its one-block fit (Table S1).
+        """Feed this ensemble in by blocks, tracing the `distance` to one full fit (Table S1).
 
         Arguments are as for `fit`. Where the paper's method has too little data yet, it is NaN.
 

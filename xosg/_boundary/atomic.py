@@ -22,8 +22,14 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{suffix}")
 
 
+def _check_folder(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
+
+
 def lock(path: Path) -> FileLock:
     """Held by whoever reads a state in order to replace it. The system frees it if they die."""
+    _check_folder(path)
     return FileLock(_beside(path, "lock"))
 
 
@@ -89,8 +95,7 @@ def _clear_abandoned(path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft path beside `path`; if all goes well, sync it and put it in its place."""
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
+    _check_folder(path)
     recover(path)
     _clear_abandoned(path)
     host = "" if os.name == "nt" else os.uname().nodename

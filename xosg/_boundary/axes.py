@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 
-import numpy as np
 import xarray as xr
 
 from xosg._boundary.cf import is_dated
@@ -136,4 +135,4 @@ class Finder:
 
 
 def _same(first: xr.Variable, second: xr.Variable) -> bool:
-    return bool(np.all(np.abs(first - second).values < 1e-4))
+    return bool(not (abs(first - second) > 1e-4).any())

@@ -66,7 +66,9 @@ class Basis:
 
     def array(self) -> xr.DataArray:
         coords = self.mode_coords() | self.footprint.grid.coords
-        return cf.dataset({"basis": self.variable()}, coords, {})["basis"]
+        return cf.dataset({"basis": self.variable()}, coords, {})["basis"].assign_attrs(
+            cf.global_attributes(f"Basis functions on {self.attrs['region']}", "computed")
+        )
 
 
 def on_own_grid(

@@ -93,7 +93,21 @@ def dataset(
     dimension lead. Any of them that the user's order puts too early is made one.
     """
     data = xr.Dataset(variables, coords, attrs)
-    ranks = {dim: _rank(data.variables[dim]) for dim in data.xindexes}
+    # xarray names the positions of data variables only, not those of other coordinates.
+    positions = [
+        n
+        for n, c in coords.items()
+        if c.attrs.get("standard_name") in ("latitude", "longitude") and c.dims != (n,)
+    ]
+    for name in coords.keys() - {*positions, *data.dims}:
+        variable = data.variables[name]
+        if (
+            positions
+            and variable.dims
+            and all({*coords[p].dims} <= {*variable.dims} for p in positions)
+        ):
+            variable.encoding["coordinates"] = " ".join(sorted(positions))
+    ranks = {dim: _rank(data.variables[dim]) for dim in data.dims if dim in data.variables}
     early = {
         dim
         for variable in data.variables.values()

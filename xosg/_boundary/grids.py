@@ -49,7 +49,8 @@ class Grid:
         if np.nanmax(np.abs(coords[lat].values), initial=0) > 90 + TOLERANCE:
             raise InputError(
                 f"The latitude {lat!r} reaches {np.nanmax(np.abs(coords[lat].values)):g}, which is "
-                "past the pole. Name degrees of latitude and longitude with axes={'lat': ..., 'lon': ...}."
+                "past the pole. Name degrees of latitude and longitude with "
+                "axes={'lat': ..., 'lon': ...}."
             )
         return grid
 
@@ -76,6 +77,11 @@ class Grid:
     @cached_property
     def lon(self) -> ndarray:
         return self.flat(self.coords[self.lon_name]).astype(float)
+
+    @property
+    def known(self) -> ndarray:
+        """Whether each cell has a position; some ocean grids give land none."""
+        return np.isfinite(self.lon + self.lat)
 
     @property
     def placed(self) -> bool:
@@ -107,21 +113,17 @@ class Grid:
         if self.rectilinear:
             axes = np.round(self._axis(self.lat_name), 4), sphere.unroll(self._axis(self.lon_name))
             samples = [np.diff(np.unique(axis)) for axis in axes]
-        else:
-            vectors = sphere.unit_vectors(self.lon, self.lat)
-            known = (
-                np.unique(vectors[np.isfinite(vectors).all(axis=1)], axis=0)
-                if len(self.dims) == 1
-                else []
+        elif len(self.dims) > 1:
+            vectors = sphere.unit_vectors(self.lon, self.lat).reshape(*self.shape, 3)
+            chords = (
+                np.linalg.norm(np.diff(vectors, axis=a), axis=-1) for a in range(len(self.dims))
             )
-            if len(self.dims) > 1:
-                shaped = vectors.reshape(*self.shape, 3)
-                chords = (
-                    np.linalg.norm(np.diff(shaped, axis=a), axis=-1) for a in range(len(self.dims))
-                )
-                samples = [np.degrees(sphere.arc(chord[np.isfinite(chord)])) for chord in chords]
-            else:
-                samples = [sphere.neighbour_distances(known, 4)[:, -1]] if len(known) > 1 else []
+            samples = [np.degrees(sphere.arc(chord[np.isfinite(chord)])) for chord in chords]
+        else:
+            vectors = np.unique(
+                sphere.unit_vectors(self.lon[self.known], self.lat[self.known]), axis=0
+            )
+            samples = [sphere.neighbour_distances(vectors, 4)[:, -1]] if len(vectors) > 1 else []
         return max((s for s in samples if len(s)), key=np.median, default=np.array([_LONE_CELL]))
 
     @property
@@ -140,7 +142,7 @@ class Grid:
         if self.rectilinear:
             lon, lat = self._axis(self.lon_name), self._axis(self.lat_name)
             return domains.cells_outline(lon, lat, mask[self._cells_by_axes()], self.spacing)
-        known = np.isfinite(self.lon + self.lat)
+        known = self.known
         reach = float(np.quantile(self._steps, 0.95))
         return domains.points_outline(self.lon[known], self.lat[known], mask[known], reach)
 
@@ -251,9 +253,10 @@ class Footprint:
         found = grid.find(self.grid)[self.cells]
         if (lacking := self.cells[found < 0]).size:
             raise InputError(
-                f"The grid of {what} lacks {len(lacking)} of the {len(self)} points needed, such as "
-                f"longitude {self.grid.lon[lacking[0]]:g}, latitude {self.grid.lat[lacking[0]]:g}. It has "
-                f"{grid}; needed are {self.grid}. Give data that cover them, on the same grid."
+                f"The grid of {what} lacks {len(lacking)} of the {len(self)} points needed, such "
+                f"as longitude {self.grid.lon[lacking[0]]:g}, latitude "
+                f"{self.grid.lat[lacking[0]]:g}. It has {grid}; needed are {self.grid}. Give data "
+                "that cover them, on the same grid."
             )
         return found
 

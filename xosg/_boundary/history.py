@@ -59,7 +59,7 @@ class Series(BackendArray):
 
     @classmethod
     def of(cls, variable: xr.Variable, footprint: Footprint) -> "Series":
-        """The series behind a variable that `variable` made and nobody has indexed, or a new one."""
+        """The series behind a variable that `variable` made and nobody indexed, or a new one."""
         lazy = getattr(variable._data, "array", None)
         series = getattr(lazy, "array", None)
         if isinstance(series, Series) and getattr(lazy, "key", None) is series._whole:
@@ -69,7 +69,7 @@ class Series(BackendArray):
 
     def variable(self, dims: Sequence[str], attrs: dict, encoding: dict) -> xr.Variable:
         own = replace(self)
-        lazy = indexing.LazilyIndexedArray(own)
+        lazy: Any = indexing.LazilyIndexedArray(own)
         own._whole = lazy.key
         return xr.Variable(dims, indexing.CopyOnWriteArray(lazy), attrs, encoding)
 
@@ -95,7 +95,7 @@ class Series(BackendArray):
         return [np.arange(part.start, part.stop) for part in split(0, self.shape[0], steps)]
 
     def held(self) -> "Series":
-        """In memory, unless it is in a checked Zarr store: the caller may well overwrite its file."""
+        """In memory, unless in a checked Zarr store: the caller may well overwrite its file."""
         if all(not isinstance(p, Stored) or p.origin or p.variable.chunks for p in self.pieces):
             return self
         return replace(self, pieces=tuple(map(self.points, self.slabs(2048))), order=None)
@@ -115,7 +115,7 @@ class Series(BackendArray):
         )
         for part in split(0, len(steps), 256):
             slab = self.gridded(self.points(steps[part]))
-            out[part] = slab if whole else slab[(slice(None), *np.ix_(*rest))]
+            out[part] = slab if whole else slab[np.ix_(np.arange(len(slab)), *rest)]
         return out.reshape([len(index) for index in indices if index.ndim])
 
 

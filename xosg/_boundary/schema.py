@@ -27,6 +27,7 @@ FORMAT = 1
 SUMS = {
     "steps": ("", "number of time steps"),
     "provisional_steps": ("", "number of provisional (ERA5T) time steps"),
+    "pressed": ("field", "number of means within three spreads of a bound"),
     "climate_terms": ("term term_in", "sum of products of daily and annual harmonics"),
     "climate_variance": ("term field point", "sum of harmonics times the squared spread"),
     # method="moments"
@@ -56,7 +57,7 @@ SUMS = {
     "g_weighted": ("entry", "sum of the blocks' g times their information"),
     "residual_m2": ("field", "sum of the residual's second moment"),
 }
-_SHARED = ("provisional_steps", "climate_terms", "climate_variance")
+_SHARED = ("provisional_steps", "pressed", "climate_terms", "climate_variance")
 _ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
     "point_cell": ("point", "flat index of each point's grid cell"),
     "point_neighbour": ("side point", "index of each point's two neighbours"),
@@ -75,7 +76,7 @@ def _checksum(values: ndarray) -> int:
     if values.dtype.kind in "iu":
         values = values.astype(np.int64)
     return zlib.crc32(
-        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
     )
 
 
@@ -126,7 +127,7 @@ def _history_variables(state: State, history: History) -> dict[str, xr.Variable]
     }
     flags = {
         "long_name": "ERA5T step",
-        "flag_values": np.int8([0, 1]),
+        "flag_values": np.array([0, 1], np.int8),
         "flag_meanings": "final provisional",
     }
     return variables | {
@@ -379,7 +380,8 @@ def read_model(state: Any) -> Model:
     if isinstance(state, xr.Dataset):
         if "xosg_regions" in state.attrs:
             raise StateError(
-                "This is only the root of a mosaic. Open it with xosg.open_state or xr.open_datatree."
+                "This is only the root of a mosaic. Open it with xosg.open_state or "
+                "xr.open_datatree."
             )
         return Model.single(from_dataset(state))
     if not isinstance(state, xr.DataTree):

@@ -224,7 +224,7 @@ def _workers() -> int:
     """The threads of the scheduler that dask would use."""
     from dask.base import get_scheduler
 
-    client = getattr(get_scheduler(), "__self__", None)
+    client: Any = getattr(get_scheduler(), "__self__", None)
     return max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else core_count()
 
 
@@ -253,12 +253,14 @@ def member_order(layout: Layout, count: int, labels: list | None, what: str) -> 
         if len(labels) == len(set(labels)) == len(known) and set(labels) == set(known):
             return np.array([labels.index(label) for label in known])
         raise InputError(
-            f"The members of {what} are not the state's: it lacks {[m for m in known if m not in labels]} "
-            f"and has in addition {[m for m in labels if m not in known]}. Select or relabel them."
+            f"The members of {what} are not the state's: it lacks "
+            f"{[m for m in known if m not in labels]} and has in addition "
+            f"{[m for m in labels if m not in known]}. Select or relabel them."
         )
     if count != layout.members:
         raise InputError(
-            f"There are {count} members in {what}, but the state has {layout.members}. Give the same members."
+            f"There are {count} members in {what}, but the state has {layout.members}. Give the "
+            "same members."
         )
     return np.arange(count)
 
@@ -286,12 +288,13 @@ def _on_levels(
                 array = array.isel({name: index})
         if array.sizes.get(name, 1) != quantity.levels.get(dim, 1):
             raise InputError(
-                f"{quantity.name} of {what} has dimensions {dict(array.sizes)}, but the state's has "
-                f"{quantity.levels[dim]} levels along {dim!r}. Give the same levels."
+                f"{quantity.name} of {what} has dimensions {dict(array.sizes)}, but the state's "
+                f"has {quantity.levels[dim]} levels along {dim!r}. Give the same levels."
             )
     if extra := [dim for dim in spare if array.sizes[dim] > 1]:
         raise InputError(
-            f"{quantity.name} of {what} has the further dimensions {extra}. Select along them, or reduce them."
+            f"{quantity.name} of {what} has the further dimensions {extra}. Select along them, or "
+            "reduce them."
         )
     return array.variable, [*levels, *spare]
 
@@ -323,6 +326,7 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
         same = need[:, None].astype(str) == have.astype(str)
     if not same.any(axis=1).all():
         raise InputError(
-            f"The levels {what} are {have.tolist()}, but the state's are {need.tolist()}. Give the same levels."
+            f"The levels {what} are {have.tolist()}, but the state's are {need.tolist()}. Give the "
+            "same levels."
         )
     return same.argmax(axis=1)

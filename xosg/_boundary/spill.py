@@ -32,7 +32,8 @@ class Spill:
                 self._file.close()
                 step = self._edges[-1] + np.nonzero(~np.isfinite(values))[3].min()
                 raise InputError(
-                    f"There are missing values in {what}, first at shared step {step}. Leave such steps out."
+                    f"There are missing values in {what}, first at shared step {step}. Leave such "
+                    "steps out."
                 )
             self._file.write(values.data)
             self._edges.append(self._edges[-1] + values.shape[-1])

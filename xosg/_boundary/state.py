@@ -28,7 +28,7 @@ class State:
     bounds: Bounds
     timeline: Timeline
     record: Record
-    # The sums that are the same for every method: the climatology, and the provisional steps.
+    # The sums that are the same for every method: the climatology, and some counts.
     shared: Sums
     history: History | None
     # Regions of a mosaic draw from separate random streams.
@@ -38,6 +38,12 @@ class State:
     @property
     def footprint(self) -> Footprint:
         return self.basis.footprint
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The bounds of each field, (field, 2), infinite where there are none."""
+        pairs = np.array(self.layout.by_field(self.bounds, (None, None)), dtype=float)
+        return np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
 
     @property
     def steps(self) -> int:
@@ -60,6 +66,11 @@ class Model:
     def first(self) -> State:
         """The states of a mosaic share their layout, settings and times."""
         return self.states[0]
+
+    @property
+    def shortfall(self) -> str | None:
+        """What a short record means for the first state for which it is short."""
+        return next(filter(None, (s.method.shortfall(s.record.sums) for s in self.states)), None)
 
     def without_history(self) -> "Model":
         return replace(self, states=[replace(state, history=None) for state in self.states])

@@ -82,7 +82,7 @@ def _columns(group: str, state: State, compact: bool) -> list[_Column]:
 def save(model: Model, path: PathLike, compact: bool) -> None:
     """Write beside the target, sync and rename. A name ending in .zarr is a Zarr store."""
     target = atomic.resolved(path)
-    zarr = is_zarr(target)
+    zarr = _is_zarr(target)
     whole = schema.dressed(model)
     nodes = (
         {"/": whole}
@@ -95,14 +95,25 @@ def save(model: Model, path: PathLike, compact: bool) -> None:
         for group, state in zip(groups, model.states, strict=True)
         for c in _columns(group, state, compact)
     ]
-    with writing(target) as draft:
+    with _writing(target) as draft:
         if zarr:
             _write_zarr(nodes, columns, draft, target, compact)
         else:
             _write_netcdf(nodes, columns, draft, compact)
 
 
-def is_zarr(target: Path) -> bool:
+def write(data: xr.Dataset, path: PathLike) -> None:
+    """Write any Dataset, as atomically as a state."""
+    target = atomic.resolved(path)
+    zarr = _is_zarr(target)
+    with _writing(target) as draft:
+        if zarr:
+            data.to_zarr(draft, zarr_format=2)
+        else:
+            data.to_netcdf(draft)
+
+
+def _is_zarr(target: Path) -> bool:
     """Whether to write Zarr here. A folder that is anything else is never replaced."""
     if (
         target.is_dir()
@@ -110,7 +121,8 @@ def is_zarr(target: Path) -> bool:
         and (target.suffix != ".zarr" or any(target.iterdir()))
     ):
         raise InputError(
-            f"{target} is a folder and not a Zarr store. Give a file name, or a new name ending in .zarr."
+            f"{target} is a folder and not a Zarr store. Give a file name, or a new name ending in "
+            ".zarr."
         )
     if zarr := target.suffix == ".zarr" or target.is_dir():
         require("zarr", "zarr", "Writing Zarr")
@@ -118,14 +130,15 @@ def is_zarr(target: Path) -> bool:
 
 
 @contextmanager
-def writing(target: Path) -> Iterator[Path]:
+def _writing(target: Path) -> Iterator[Path]:
     """An atomic write whose failure says that nothing was lost."""
     try:
         with atomic.replacing(target) as draft:
             yield draft
     except (OSError, RuntimeError) as error:
         message = f"Could not write {target} ({error}). Is the disk full, or read-only? What was there is unchanged."
-        raise OSError(*([error.errno] if getattr(error, "errno", None) else []), message) from error  # type: ignore[union-attr]
+        code = getattr(error, "errno", None)
+        raise (OSError(code, message) if code else OSError(message)) from error
 
 
 def _skeleton(data: xr.Dataset, encodings: dict[str, dict[str, Any]]) -> xr.Dataset:
@@ -166,11 +179,16 @@ def _write_netcdf(
             node, data = (file if column.group == "/" else file[column.group]), nodes[column.group]
             old = data[column.name]
             for dim in set(old.dims) - set(node.dimensions):
-                node.createDimension(dim, old.sizes[dim])
+                node.createDimension(str(dim), old.sizes[dim])
             chunks = (max(min(column.chunks[0], len(old)), 1), *column.chunks[1:])
             options: dict[str, Any] = packing if compact else {}
             new = node.createVariable(
-                column.name, old.dtype, old.dims, fill_value=np.nan, chunksizes=chunks, **options
+                column.name,
+                old.dtype,
+                list(map(str, old.dims)),
+                fill_value=np.nan,
+                chunksizes=chunks,
+                **options,
             )
             mapping = {key: old.encoding[key] for key in old.encoding.keys() & {"grid_mapping"}}
             beside = " ".join(sorted(map(str, set(old.coords) - {*old.dims, *mapping.values()})))
@@ -194,7 +212,7 @@ def _check_lineage(store: Path, expected: str) -> None:
 
 
 def _kept_steps(column: _Column, target: Path, lineage: str | None) -> int:
-    """How many leading steps the target holds already, if all that it holds are the leading ones."""
+    """How many steps the target holds already, if they are the leading ones."""
     first = column.series.pieces[0] if column.series.pieces else None
     if not (
         isinstance(first, Stored) and first.origin == f"{lineage}:{column.group}:{column.name}"
@@ -296,9 +314,9 @@ def open_state(path: PathLike) -> Any:
                     f"{lineage}:{column.group}:{column.name}",
                     partial(_check_lineage, source, lineage),
                 )
-    state = schema.dressed(model)
-    state.set_close(opened.close)
-    return state
+    checked = schema.dressed(model)
+    checked.set_close(opened.close)
+    return checked
 
 
 def _opened(source: Path, engine: str) -> xr.Dataset | xr.DataTree:

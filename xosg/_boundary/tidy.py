@@ -104,16 +104,11 @@ def _valid_time(data: xr.Dataset, name: str, explicit: bool) -> tuple[str, xr.Da
     ]
     if explicit or len(leads) != 1 or len(starts) != 1:
         return name, data
-    lead = (
-        leads[0]
-        if starts[0].dtype.kind == "M"
-        else leads[0].copy(data=leads[0].values.astype("m8[us]"))
-    )
-    start, lead = xr.broadcast(
-        xr.DataArray(starts[0].to_base_variable()), xr.DataArray(lead.to_base_variable())
-    )
+    lead = leads[0].to_base_variable()
+    start = starts[0].to_base_variable().set_dims({**starts[0].sizes, **lead.sizes})
+    offsets = lead.set_dims(start.sizes).values
     valid = start.values + (
-        lead.values if start.dtype.kind == "M" else lead.values.astype("m8[us]").astype(object)
+        offsets if start.dtype.kind == "M" else offsets.astype("m8[us]").astype(object)
     )
     return "valid_time", data.assign_coords(valid_time=(start.dims, valid))
 
@@ -128,7 +123,7 @@ class Gridded:
 
 
 def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> Gridded:
-    """Those of the variables that have positions, and their grid. With none, the coordinates' grid."""
+    """The variables that have positions, and their grid. With none, the coordinates' grid."""
     data = finder.data
     axes = {*finder.candidates("lat"), *finder.candidates("lon")}
     numeric = [
@@ -156,7 +151,8 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
     position, kept = next(iter(by_grid.items()), (None, []))
     if position is None:
         raise InputError(
-            f"Found no latitude and longitude among {sorted(map(str, {*data.coords, *data.dims}))}. "
+            "Found no latitude and longitude among "
+            f"{sorted(map(str, {*data.coords, *data.dims}))}. "
             "Name them with axes={'lat': ..., 'lon': ...}, or add them with assign_coords."
         )
     data, grid = _grid(finder, data, kept[0], *position)
@@ -279,7 +275,8 @@ def ensemble(
     lacking = [name for name in names if not needed <= set(data[name].dims)]
     if (variables is not None and lacking) or len(lacking) == len(names):
         raise InputError(
-            f"The variables {lacking} do not lie along {sorted(map(str, needed))}. Choose others with variables=."
+            f"The variables {lacking} do not lie along {sorted(map(str, needed))}. Choose others "
+            "with variables=."
         )
     if member and data.sizes[member] < 2:
         raise InputError(f"The data have only one member along {member!r}. {_ASK_FOR_MEMBERS}")
@@ -343,8 +340,8 @@ def _in_order(data: xr.Dataset, time: str) -> tuple[xr.Dataset, Calendar, np.nda
     provisional = np.zeros(len(stamps), bool)
     if "expver" in data.variables:
         versions = data["expver"].variable
-        late = np.char.lstrip(versions.values.astype(str), "0 ")
-        late = xr.Variable(versions.dims, np.isin(late, ["5", "5.0"]))
+        labels = np.char.lstrip(versions.values.astype(str), "0 ")
+        late = xr.Variable(versions.dims, np.isin(labels, ["5", "5.0"]))
         provisional |= late.any([dim for dim in late.dims if dim not in data[time].dims]).values
     order = np.lexsort([provisional, stamps])
     order = order[~(provisional & np.isin(stamps, stamps[~provisional]))[order]]

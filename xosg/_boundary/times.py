@@ -23,7 +23,7 @@ _MOST_UNSETTLED = 64
 
 @dataclass(frozen=True)
 class Calendar:
-    """How stamps are written: `name` is a CF calendar or undated, `dtype` a NumPy type or cftime."""
+    """How stamps are written: a CF calendar or an undated kind, and a NumPy type or cftime."""
 
     name: str
     dtype: str
@@ -212,7 +212,8 @@ class Timeline:
         whole = replace(self, settled=True).including(self.spans[:0])
         missing = whole.runs[1:, 0] - whole.runs[:-1, 1] - 1
         return [
-            f"{count} step{'s' * (count > 1)} between {self.calendar.text(last)} and {self.calendar.text(first)}"
+            f"{count} step{'s' * (count > 1)} between {self.calendar.text(last)} and "
+            f"{self.calendar.text(first)}"
             for count, last, first in zip(
                 missing.tolist(), whole.spans[:-1, 1], whole.spans[1:, 0], strict=True
             )

@@ -55,6 +55,15 @@ def _two_sided(room: ndarray, spread: ndarray, width: float) -> tuple[ndarray, n
     return mu, sigma
 
 
+def count_pressed(mean: ndarray, spread: ndarray, limits: ndarray) -> ndarray:
+    """For (time, field, point) and limits (field, 2): the values whose range a bound cuts into."""
+    counts = np.zeros(len(limits))
+    for field in np.flatnonzero(np.isfinite(limits).any(axis=1)):
+        room = np.minimum(mean[:, field] - limits[field, 0], limits[field, 1] - mean[:, field])
+        counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
+    return counts
+
+
 def censored(
     anomalies: ndarray, mean: ndarray, spread: ndarray, low: float, high: float, members: int
 ) -> ndarray:

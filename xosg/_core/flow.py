@@ -159,9 +159,9 @@ class FlowSampler(Sampler):
         return spread
 
 
-def flow_sampler(points: Pointwise, transform: Tukey, var: Process, latent: ndarray) -> FlowSampler:
-    """Scale the Slepian part to its share of unit variance, and let the residual make up the rest."""
-    basis, share = points.basis, points.residual_share
+def flow_sampler(points: Pointwise, var: Process, latent: ndarray) -> FlowSampler:
+    """Scale the Slepian part to its share of unit variance; the residual makes up the rest."""
+    basis, share, transform = points.basis, points.residual_share, points.transform
     size = np.sqrt(transform.variance)
     covariances = transform.correlation(latent) * np.outer(size, size)
     blocks = [_by_field(covariance, len(basis)) for covariance in covariances]

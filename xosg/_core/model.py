@@ -99,8 +99,8 @@ class Method(ABC):
         """The Tukey transform and the VAR."""
 
     @abstractmethod
-    def sampler(self, sums: Sums) -> Sampler:
-        """All that is needed to draw anomalies."""
+    def sampler(self, sums: Sums, pressed: ndarray) -> Sampler:
+        """All that is needed to draw anomalies. `pressed` is each field's share near a bound."""
 
     @abstractmethod
     def variance_captured(self, sums: Sums) -> ndarray:

@@ -81,8 +81,8 @@ class Moments(Method):
         more = -(-2 * self.size * self.order // (self.members - 1)) - int(sums["pairs"][-1])
         return (
             f"The record is short: {int(sums['steps'])} steps of {self.members} members for a VAR "
-            f"with {self.size * self.order} regressors. Its lags are shrunk {weight:.0%} of the way "
-            f"to a simple model. That ends after {more} more steps, or with fewer modes."
+            f"with {self.size * self.order} regressors. Its lags are shrunk {weight:.0%} of the "
+            f"way to a simple model. That ends after {more} more steps, or with fewer modes."
         )
 
     def _transform(self, sums: Sums) -> Tukey:
@@ -115,8 +115,8 @@ class Moments(Method):
         np.fill_diagonal(lagged[0], 1)
         return lagged
 
-    def _fit(self, sums: Sums, points: Pointwise) -> tuple[Tukey, Process, ndarray]:
-        transform = self._transform(sums)
+    def _var(self, points: Pointwise) -> tuple[Process, ndarray]:
+        sums, transform = points.sums, points.transform
         latent = transform.latent_correlation(self._autocorrelations(sums, points))
         np.fill_diagonal(latent[0], 1)
         weights = transform.variance.reshape(self.fields, -1) * (self.basis**2).sum(axis=1)
@@ -125,19 +125,22 @@ class Moments(Method):
         persistence = np.where(
             sums["pairs"][: self.order, None] > 0, (own * weights).sum(axis=2), np.nan
         )
-        return transform, *stable_var(latent, persistence, weights, self._shrinkage(sums))
+        return stable_var(latent, persistence, weights, self._shrinkage(sums))
 
-    def parameters(self, sums: Sums) -> Parameters:
-        transform, var, _ = self._fit(sums, self._pointwise(sums))
-        return Parameters(transform, var)
-
-    def _pointwise(self, sums: Sums) -> Pointwise:
-        transform = self._transform(sums)
+    def _pointwise(self, sums: Sums, transform: Tukey) -> Pointwise:
         return Pointwise(sums, self.members, self.basis, self.neighbours, transform)
 
-    def sampler(self, sums: Sums) -> FlowSampler:
-        points = self._pointwise(sums)
-        return flow_sampler(points, *self._fit(sums, points))
+    def parameters(self, sums: Sums) -> Parameters:
+        transform = self._transform(sums)
+        return Parameters(transform, self._var(self._pointwise(sums, transform))[0])
+
+    def sampler(self, sums: Sums, pressed: ndarray) -> FlowSampler:
+        # Censoring at a bound makes skew and tails of its own, which must not be added twice.
+        fitted, free = self._transform(sums), np.repeat(1 - pressed, len(self.basis))
+        points = self._pointwise(
+            sums, Tukey.with_variance(fitted.variance, fitted.g * free, fitted.h * free)
+        )
+        return flow_sampler(points, *self._var(points))
 
     def variance_captured(self, sums: Sums) -> ndarray:
         blocks = sums["mode_covariance"].reshape(self.fields, -1, self.fields, len(self.basis))

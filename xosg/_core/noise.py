@@ -25,7 +25,7 @@ class Noise:
     dtype: np.dtype
 
     def normals(self, use: Use, member: int, index: int, shape: tuple[int, int]) -> ndarray:
-        """Box-Muller on raw bits: twice as fast as NumPy's normals, and fixed across its versions."""
+        """Box-Muller on raw bits: faster than NumPy's normals, and fixed across its versions."""
         size = shape[0] * shape[1]
         half = (size + 1) // 2
         key = (self.region, use, int(member), *divmod(int(index) % 2**64, 2**32))

@@ -92,7 +92,7 @@ class Paper(Method):
         return _Blocks(self, record, block_starts)
 
     def block(self, pieces: list[Projected], before: Record) -> Record:
-        """Parts (3) and (4) of Algorithm S1: Gaussianise a block with its own transform, and sum."""
+        """Parts (3) and (4) of Algorithm S1: Gaussianise a block by its own moments, and sum."""
         positions = np.concatenate([piece.positions for piece in pieces])
         sums = add_sums(list(threaded_map(lambda piece: power_sums(piece.coefficients), pieces)))
         sums["steps"] = np.array(float(len(positions)))
@@ -147,7 +147,7 @@ class Paper(Method):
         return self._transform(sums, ratio(sums["g_weighted"], sums["g_weight"]), remarks)
 
     def _transform(self, sums: Sums, g: ndarray, remarks: list[str]) -> Tukey:
-        """Equation 7. The Taylor formula holds for g = 0, so g-and-h matches the kurtosis exactly."""
+        """Equation 7. The Taylor formula holds for g = 0, so g-and-h inverts exactly."""
         gamma, _, kappa = self._moments(sums)
         h = np.zeros(self.size)
         if self.marginal == "tukey_gh":
@@ -172,8 +172,8 @@ class Paper(Method):
         if lacking <= 0:
             return None
         return (
-            f"The paper's VAR has {self.size * self.order} regressors and too little data: it needs "
-            f"{lacking + self.order} more steps, in one block (each block loses its first "
+            f"The paper's VAR has {self.size * self.order} regressors and too little data: it "
+            f"needs {lacking + self.order} more steps, in one block (each block loses its first "
             f"{self.order}). Update the state, or fit with fewer modes, a lower order or "
             'method="moments".'
         )
@@ -186,12 +186,13 @@ class Paper(Method):
         var = least_squares(sums["regression"], self.size, self.members * float(sums["rows"]))
         return Parameters(transform, var, tuple(remarks))
 
-    def sampler(self, sums: Sums) -> "PaperSampler":
+    def sampler(self, sums: Sums, pressed: ndarray) -> "PaperSampler":
         fitted = self.parameters(sums)
         remarks = fitted.remarks
         if fitted.var.memory is None:
             remarks += (
-                f"The paper's VAR is not stable here (spectral radius {fitted.var.spectral_radius:.3f}), "
+                "The paper's VAR is not stable here (spectral radius "
+                f"{fitted.var.spectral_radius:.3f}), "
                 'so emulations may grow without bound. Add data, or use method="moments".',
             )
         loadings = np.broadcast_to(self.basis, (self.fields, *self.basis.shape))
@@ -205,7 +206,7 @@ class Paper(Method):
         return ratio(held, held + sums["residual_m2"] / sums["steps"], 1)
 
     def variance_beside_spread(self, sums: Sums) -> ndarray:
-        """The Slepian part's, taking the coefficients to be correlated as their normal scores are."""
+        """The Slepian part's, taking coefficients to correlate as their normal scores do."""
         modes, covariance = len(self.basis), sums["regression"][: self.size, : self.size]
         size = np.sqrt(self._moments(sums)[0])
         variance = np.empty((self.fields, self.basis.shape[1]))
@@ -244,7 +245,7 @@ class _Blocks:
 
 
 def _drain(pieces: list[Projected]) -> ndarray:
-    """Move the coefficients into one array, letting go of each piece so as not to hold them twice."""
+    """Move the coefficients into one array, letting go of each piece to save memory."""
     first = pieces[0].coefficients
     stop = sum(len(piece.positions) for piece in pieces)
     joined = np.empty((stop, *first.shape[1:]), np.result_type(*(p.coefficients for p in pieces)))

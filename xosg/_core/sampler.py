@@ -77,7 +77,7 @@ class Sampler(ABC):
     def draw(
         self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
     ) -> Iterator[tuple[slice, ndarray, ndarray | None]]:
-        """A tile at a time: its steps, the Slepian part and the residual, (time, member, field, point)."""
+        """Each tile's steps, Slepian part and residual, (time, member, field, point)."""
         fields, modes, points = self.loadings.shape
         latent = simulate(self.var, noise, Use.INNOVATION, members, positions, self.restarts(runs))
         loadings = self.loadings.astype(noise.dtype)

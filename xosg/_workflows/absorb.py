@@ -14,6 +14,7 @@ from xosg._boundary.source import Source
 from xosg._boundary.state import Model, State
 from xosg._boundary.tidy import Ensemble
 from xosg._boundary.times import Timeline
+from xosg._core.bounds import count_pressed
 from xosg._core.climatology import climate_sums
 from xosg._core.model import Method, Sums, add_sums, in_safe_precision, remove_mean
 from xosg._runtime import progress_bar, warn
@@ -51,8 +52,8 @@ class Reading:
             )
         except (ValueError, TypeError) as error:
             raise InputError(
-                f"block={self.block!r} is not a frequency of this time axis ({error}). Give a number "
-                "of steps or, for dates, a frequency such as '1YS', '1MS' or '7D'."
+                f"block={self.block!r} is not a frequency of this time axis ({error}). Give a "
+                "number of steps or, for dates, a frequency such as '1YS', '1MS' or '7D'."
             ) from error
         return first.dropna("time").values.astype(int)
 
@@ -64,7 +65,7 @@ class Part:
     digest: Any
     mean: ndarray
     spread: ndarray
-    climate: Sums
+    shared: Sums
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Work:
     methods: list[Method]
     columns: list[ndarray | slice]
     absent: ndarray | None  # (field, point) taken to be always missing
+    limits: ndarray
     keep_all: bool
 
     def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> Tile:
@@ -92,7 +94,7 @@ class Work:
         with np.errstate(over="ignore", invalid="ignore"):
             suspect = ~np.isfinite(np.einsum("tn->t", values.reshape(len(values), -1)))
         missing[suspect] = (~np.isfinite(values[suspect])).sum(axis=(1, 3))
-        whole = ~missing.any(axis=1)
+        whole: ndarray = missing.sum(axis=1) == 0
         if not whole.all():
             values, positions, phases = values[whole], positions[whole], phases[whole]
         if not len(values):
@@ -101,14 +103,11 @@ class Work:
         for method, columns in zip(self.methods, self.columns, strict=True):
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
             digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
-            parts.append(
-                Part(
-                    digest,
-                    mean[..., columns],
-                    spread.astype(mean.dtype, copy=False),
-                    climate_sums(phases, spread),
-                )
-            )
+            centre = mean[..., columns]
+            shared = climate_sums(phases, spread) | {
+                "pressed": count_pressed(centre, spread, self.limits)
+            }
+            parts.append(Part(digest, centre, spread.astype(mean.dtype, copy=False), shared))
         return Tile(whole, missing, parts)
 
 
@@ -124,7 +123,7 @@ class Pile:
 
     def add(self, part: Part) -> None:
         self.intake.add(part.digest)
-        self.shared = add_sums([self.shared, part.climate])
+        self.shared = add_sums([self.shared, part.shared])
         if self.state.history is not None:
             self.means.append(part.mean)
             self.spreads.append(part.spread)
@@ -175,7 +174,7 @@ def absorb(
     positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
     starts = positions[reading.block_starts(data.data[data.time].values[steps])]
     methods = [state.method for state in model.states]
-    work = Work(methods, columns, absent, not timeline.settled)
+    work = Work(methods, columns, absent, model.first.limits, not timeline.settled)
     piles = [
         Pile(s, s.method.intake(s.record, starts, work.keep_all), s.shared) for s in model.states
     ]
@@ -204,8 +203,9 @@ def absorb(
     model = replace(model, states=[pile.finish(timeline, stamps, provisional) for pile in piles])
     if provisional.any():
         warn(
-            f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are provisional "
-            "ERA5T data, which ECMWF may revise. They are flagged in the state, and cannot be replaced in it.",
+            f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are "
+            "provisional ERA5T data, which ECMWF may revise. They are flagged in the state, and "
+            "cannot be replaced in it.",
             ProvisionalDataWarning,
         )
     report(model)
@@ -218,8 +218,7 @@ def report(model: Model) -> None:
         remark for state in model.states for remark in state.method.remarks
     ):
         warn(remark)
-    shortfalls = (state.method.shortfall(state.record.sums) for state in model.states)
-    if shortfall := next(filter(None, shortfalls), None):
+    if shortfall := model.shortfall:
         warn(shortfall, ShortRecordWarning)
 
 
@@ -235,7 +234,8 @@ def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) 
     lost = counts.any(axis=1).sum()
     if not skip:
         raise InputError(
-            f'{found}. If a file is truncated, download it again; missing="skip" makes those {lost} steps a gap.'
+            f'{found}. If a file is truncated, download it again; missing="skip" makes those '
+            f"{lost} steps a gap."
         )
     if lost == len(stamps) and not len(state.timeline.spans):
         raise InputError(

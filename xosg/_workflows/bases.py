@@ -49,7 +49,7 @@ class Target:
 
     @classmethod
     def of(cls, region: Any, grid: Grid) -> "Target":
-        known = np.isfinite(grid.lon + grid.lat)
+        known = grid.known
         if isinstance(region, xr.Dataset) and "basis" in region.variables:
             region = region["basis"]
         hints = {"lat": grid.lat_name, "lon": grid.lon_name}
@@ -80,7 +80,7 @@ class Target:
 
     def area(self, usable: ndarray | None = None) -> Domain:
         """What to concentrate on: as much of the region as the usable cells cover."""
-        usable = np.isfinite(self.grid.lon + self.grid.lat) if usable is None else usable
+        usable = self.grid.known if usable is None else usable
         if self.domain is None:
             return self.grid.outline(self.inside & usable)
         if not self.grid.rectilinear:
@@ -177,8 +177,8 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
         ready.values
     ):
         raise InputError(
-            f"The region is a ready basis of {len(ready.values)} modes, so bandlimit= cannot change it "
-            "and modes= can only shorten it. Leave them out, or give the region itself."
+            f"The region is a ready basis of {len(ready.values)} modes, so bandlimit= cannot "
+            "change it and modes= can only shorten it. Leave them out, or give the region itself."
         )
     keep = slice(asked.modes)
     values = ready.values[keep][
@@ -186,8 +186,8 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
     ]
     if (independent := slepian.resolvable(values, worst=1e6)) < len(values):
         raise InputError(
-            f"Only the first {independent} of the basis' {len(values)} modes are independent on the "
-            f"{len(footprint)} points with data. Pass modes={independent}."
+            f"Only the first {independent} of the basis' {len(values)} modes are independent on "
+            f"the {len(footprint)} points with data. Pass modes={independent}."
         )
     eigenvalues = None if ready.eigenvalues is None else ready.eigenvalues[keep]
     return replace(
@@ -202,8 +202,9 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
 def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str]) -> ndarray:
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise InputError(
-            f"A mask is true or false at each cell; this one holds other {mask.dtype} values. Compare "
-            "it with something, as in mask == 3 or mask.notnull(). For vertices, use xosg.Region.polygon."
+            f"A mask is true or false at each cell; this one holds other {mask.dtype} values. "
+            "Compare it with something, as in mask == 3 or mask.notnull(). For vertices, use "
+            "xosg.Region.polygon."
         )
     if isinstance(mask, xr.DataArray) and any(c.ndim for c in mask.coords.values()):
         own, values = on_own_grid(mask, hints, "mask")
@@ -217,6 +218,7 @@ def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str])
         mask = mask.transpose(*grid.dims)
     if mask.shape != grid.shape:
         raise InputError(
-            f"The mask has shape {mask.shape}, but the grid {grid.sizes}. Give it coordinates, or that shape."
+            f"The mask has shape {mask.shape}, but the grid {grid.sizes}. Give it coordinates, or "
+            "that shape."
         )
     return np.asarray(mask, bool).ravel()

@@ -84,7 +84,8 @@ def cross_validate(
     outside = round((count + 1) * (1 - level) / 2)
     if not (0 < level < 1 and 1 <= outside <= count // 2):
         raise InputError(
-            f"{count} members cannot mark a central range of level={level}. Draw more, or lower the level."
+            f"{count} members cannot mark a central range of level={level}. Draw more, or lower "
+            "the level."
         )
     labels, target, trials = _left_out(data, leave_out), Target.of(region, data.grid), []
     with progress_bar(len(labels), "Leaving out", settings.progress, unit="member") as bar:

@@ -32,12 +32,14 @@ class RegionDrawer:
     def tiles(
         self, members: ndarray, positions: ndarray, phases: ndarray, spread: ndarray | None
     ) -> Iterator[tuple[slice, ndarray, ndarray]]:
-        """Steps, anomalies (time, member, field, point), and the spread that they were drawn with."""
+        """Steps, anomalies (time, member, field, point), and the spread used for them."""
         sampler, weather = self.sampler, None
         if self.climate is not None:
             weather = sampler.weather(self.climate.mean_square, self.noise, members, positions)
         drawn = sampler.draw(self.noise, members, positions, self.runs)
-        for (steps, smooth, rough), factor in zip(drawn, weather or repeat(1), strict=False):
+        for (steps, smooth, rough), factor in zip(
+            drawn, weather or repeat(np.ones(1, self.noise.dtype)), strict=False
+        ):
             if spread is not None:
                 scale = sampler.denoise(spread[steps, None][..., self.columns])
             elif self.climate is not None:
@@ -104,7 +106,10 @@ class Drawer:
         self, mean: ndarray, anomalies: ndarray, scale: ndarray, sampler: Sampler
     ) -> ndarray:
         """Put anomalies about the mean, in place, within each field's bounds."""
-        bounded = [field for field, limits in enumerate(self.limits) if np.isfinite(limits).any()]
+        # Matching keeps to the bounds itself, and needs members that are not tied on them.
+        bounded = (
+            [] if self.match else np.flatnonzero(np.isfinite(self.limits).any(axis=1)).tolist()
+        )
         spread = sampler.total_spread(scale) if bounded else scale
         for field, limits in enumerate(self.limits):
             own = anomalies[:, :, field]
@@ -130,27 +135,23 @@ def _region_drawer(
 ) -> RegionDrawer:
     climate = None if forcing.has_spread else climatology(state.shared, state.timeline.steps_a_day)
     noise = Noise(seed, state.stream, state.layout.dtype)
-    return RegionDrawer(
-        state.method.sampler(state.record.sums), noise, forcing.timeline.runs, climate, columns
-    )
+    pressed = state.shared["pressed"] / (state.steps * len(state.footprint))
+    sampler = state.method.sampler(state.record.sums, pressed)
+    return RegionDrawer(sampler, noise, forcing.timeline.runs, climate, columns)
 
 
 def drawer_of(model: Model, seed: int, match: bool, forcing: Forcing) -> Drawer:
     first = model.first
     if match and not (first.method.stores_whole_spread and forcing.has_spread):
         raise InputError(
-            'match=True needs the whole spread: a state of method="moments" and, with mean=, a spread= too.'
+            'match=True needs the whole spread: a state of method="moments" and, with mean=, a '
+            "spread= too."
         )
     pairs = list(zip(model.states, model.columns(), strict=True))
     regions = list(threaded_map(lambda pair: _region_drawer(*pair, seed, forcing), pairs))
     for remark in dict.fromkeys(remark for region in regions for remark in region.sampler.remarks):
         warn(remark)
-    if shortfall := next(
-        filter(None, (s.method.shortfall(s.record.sums) for s in model.states)), None
-    ):
+    if shortfall := model.shortfall:
         warn(shortfall, ShortRecordWarning)
-    limits = [
-        (-np.inf if low is None else low, np.inf if high is None else high)
-        for low, high in first.layout.by_field(first.bounds, (None, None))
-    ]
+    limits = [(low, high) for low, high in first.limits.tolist()]
     return Drawer(regions, first.layout, model.footprint, limits, match)

@@ -90,7 +90,8 @@ def _chunk_edges(chunks: Any, model: Model, count: int, steps: int) -> tuple[lis
     roles = {"member": "member", "time": "time", layout.member: "member", layout.time_dim: "time"}
     if unknown := [k for k in given.keys() - roles.keys() if given[k] != -1]:
         raise InputError(
-            f"An emulation is chunked along {layout.member!r} and {layout.time_dim!r}, not {unknown}. Rechunk it afterwards."
+            f"An emulation is chunked along {layout.member!r} and {layout.time_dim!r}, not "
+            f"{unknown}. Rechunk it afterwards."
         )
     asked = {roles[key]: size for key, size in given.items() if key in roles and size != "auto"}
     size = len(layout.fields) * model.footprint.grid.size

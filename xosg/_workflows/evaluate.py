@@ -157,19 +157,58 @@ _MAP = ("field", "point")
 SCORES = {
     "i_uq": Score(_i_uq, _MAP, "I_uq: ratio of central region areas", "1", compares=True),
     "i_wdt": Score(_i_wdt, _MAP, "I_wdt: Wasserstein distance over time", compares=True),
-    "i_wds": Score(_i_wds, ("field", "time"), "I_wds: Wasserstein distance over space", compares=True, by_time=True),
-    "i_rq": Score(lambda a, b: (a.spread - b.spread).mean(axis=-1, dtype=float), _MAP, "I_rq: excess of mean spread", compares=True),
-    "mean_shift": Score(_shift(lambda s: s.mean[:, :, 0]), _MAP, "mean absolute shift of the mean", compares=True),
-    "spread_shift": Score(_shift(lambda s: s.spread), _MAP, "mean absolute shift of the spread", compares=True),
-    "quartile_shift": Score(_shift(lambda s: scores.quartiles(s.values)), ("field", "quartile", "point"), "mean absolute shift of each quartile", compares=True),
+    "i_wds": Score(
+        _i_wds,
+        ("field", "time"),
+        "I_wds: Wasserstein distance over space",
+        compares=True,
+        by_time=True,
+    ),
+    "i_rq": Score(
+        lambda a, b: (a.spread - b.spread).mean(axis=-1, dtype=float),
+        _MAP,
+        "I_rq: excess of mean spread",
+        compares=True,
+    ),
+    "mean_shift": Score(
+        _shift(lambda s: s.mean[:, :, 0]), _MAP, "mean absolute shift of the mean", compares=True
+    ),
+    "spread_shift": Score(
+        _shift(lambda s: s.spread), _MAP, "mean absolute shift of the spread", compares=True
+    ),
+    "quartile_shift": Score(
+        _shift(lambda s: scores.quartiles(s.values)),
+        ("field", "quartile", "point"),
+        "mean absolute shift of each quartile",
+        compares=True,
+    ),
     "spread": Score(lambda s: np.sqrt(s.power * s.bessel), _MAP, "root mean square spread"),
     "kurtosis": Score(_kurtosis, _MAP, "kurtosis of anomalies", "1"),
-    "autocorrelation": Score(_autocorrelation, ("field", "lag", "point"), "autocorrelation of anomalies", "1"),
-    "cross_correlation": Score(_cross_correlation, ("field", "field_in", "point"), "correlation between fields", "1"),
-    "neighbour_correlation": Score(_neighbour_sums, _MAP, "correlation with neighbouring points", "1", by_time=True, finish=_neighbour_correlation),
-    "area_mean_spread": Score(_area_variance, ("field",), "spread of the area mean", by_time=True, finish=lambda v, _: np.sqrt(v.mean(axis=0))),
-    "wind_runs": Score(_wind_runs, ("run_length", "point"), "runs of productive wind a member", "1"),
-}  # fmt: skip
+    "autocorrelation": Score(
+        _autocorrelation, ("field", "lag", "point"), "autocorrelation of anomalies", "1"
+    ),
+    "cross_correlation": Score(
+        _cross_correlation, ("field", "field_in", "point"), "correlation between fields", "1"
+    ),
+    "neighbour_correlation": Score(
+        _neighbour_sums,
+        _MAP,
+        "correlation with neighbouring points",
+        "1",
+        by_time=True,
+        finish=_neighbour_correlation,
+    ),
+    "area_mean_spread": Score(
+        _area_variance,
+        ("field",),
+        "spread of the area mean",
+        by_time=True,
+        finish=lambda v, _: np.sqrt(v.mean(axis=0)),
+    ),
+    "wind_runs": Score(
+        _wind_runs, ("run_length", "point"), "runs of productive wind a member", "1"
+    ),
+}
 
 
 def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
@@ -180,7 +219,8 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
     obstacles = {}
     if ours != theirs or ours < 3:
         obstacles["i_uq"] = (
-            f"i_uq needs the same number of members, three or more, on both sides; here are {ours} and {theirs}."
+            f"i_uq needs the same number of members, three or more, on both sides; here are {ours} "
+            f"and {theirs}."
             + f" Emulate {theirs}: i_rq, the shifts and the kurtosis lean on the number too."
             * (ours != theirs)
         )
@@ -225,7 +265,8 @@ def _sweep(
 def evaluate(
     survey: Survey, asked: str | Sequence[str] | None, progress: bool | None = None
 ) -> xr.Dataset:
-    names, found = _chosen(asked, survey), {}
+    names = _chosen(asked, survey)
+    found: dict[str, ndarray] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(100, "Scoring", progress, unit="%"))
         sides = zip(survey.sources, ("the emulation", "the reference"), strict=True)
@@ -262,7 +303,7 @@ def yardstick(
     count = model.first.layout.members
     dates, member = forcing.of(model).selected(time), model.first.layout.member
     drawn = emulate.emulate(model, dates, 2 * count, seed, False, {"member": count}, None)
-    halves = (drawn.isel({member: part}) for part in (slice(count), slice(count, None)))
-    return evaluate(Survey.comparing(*halves), asked, progress).assign_attrs(
+    first, second = (drawn.isel({member: part}) for part in (slice(count), slice(count, None)))
+    return evaluate(Survey.comparing(first, second), asked, progress).assign_attrs(
         seed=drawn.attrs["seed"]
     )

@@ -91,7 +91,7 @@ def fit_targets(
     bounds = _bounds(layout, settings.bounds, sample)
 
     def attempt(present: ndarray) -> Model:
-        usable = np.isfinite(data.grid.lon + data.grid.lat)
+        usable = data.grid.known
         usable[region.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
         kept = [i for i, target in enumerate(targets) if (target.inside & usable).any()]
         states = list(
@@ -165,7 +165,8 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
     given = {} if given is None else given
     if not isinstance(given, Mapping) or given.keys() - set(layout.names):
         raise InputError(
-            f"bounds= maps some of {layout.names} to (low, high), as in {{{layout.names[0]!r}: (0, None)}}; got {given!r}."
+            f"bounds= maps some of {layout.names} to (low, high), as in "
+            f"{{{layout.names[0]!r}: (0, None)}}; got {given!r}."
         )
     bounds = {}
     for quantity, fields in layout.slices():
@@ -186,7 +187,8 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
                 else "They are not applied; pass bounds= to insist."
             )
             warn(
-                f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to {values.max():g}. {fate}"
+                f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to "
+                f"{values.max():g}. {fate}"
             )
             if name not in given:
                 continue
@@ -230,7 +232,8 @@ def extended(model: Model, found: Ensemble, overlap: str, reading: Reading) -> M
     seen = runs.within(timeline.runs, timeline.positions(found.stamps))
     if seen.any() and overlap == "raise":
         raise InputError(
-            f"The block overlaps the state: {seen.sum()} of its steps, {timeline.span_text(found.stamps[seen])}, "
+            f"The block overlaps the state: {seen.sum()} of its steps, "
+            f"{timeline.span_text(found.stamps[seen])}, "
             'are in it already. Leave them out, or pass overlap="skip" to take only the new steps.'
         )
     if seen.all():

@@ -59,7 +59,7 @@ def _read_histories(
     if len(parts) == 1 and isinstance(columns[0], slice):
         mean, spread = parts[0]
     else:
-        order = np.argsort(np.concatenate(columns))
+        order = np.argsort(np.r_[tuple(columns)])
         mean, spread = (
             np.concatenate(kind, axis=-1)[..., order] for kind in zip(*parts, strict=True)
         )
@@ -98,8 +98,8 @@ class _Supplied:
         values = self.source.read(self.rows[steps])[:, 0]
         if (bad := ~np.isfinite(values)).any():
             raise InputError(
-                f"{self.what} has {bad.sum()} missing or infinite values in the region, the first in "
-                f"{self.labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
+                f"{self.what} has {bad.sum()} missing or infinite values in the region, the first "
+                f"in {self.labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
             )
         return values
 
@@ -112,7 +112,8 @@ def _read_supplied(
     values = spread.read(steps)
     if values.min() < -0.01 * values.max():
         raise InputError(
-            f"spread= reaches {values.min():g}, but a standard deviation is never negative. Check the file."
+            f"spread= reaches {values.min():g}, but a standard deviation is never negative. Check "
+            "the file."
         )
     return mean.read(steps), np.maximum(values, 0) * factor
 
@@ -146,12 +147,14 @@ def _from_user(
     if spread is not None:
         if not state.method.stores_whole_spread:
             raise InputError(
-                'spread= needs a state of method="moments": the paper\'s model has no place for it. Pass mean= alone.'
+                'spread= needs a state of method="moments": the other has no place for it. Pass '
+                "mean= alone."
             )
         other, source = _field(model, spread, "spread=", axes)
         if (lacking := np.setdiff1d(found.stamps, other.stamps)).size:
             raise InputError(
-                f"spread= lacks {len(lacking)} of the mean's steps, {timeline.span_text(lacking)}. Give both for the same times."
+                f"spread= lacks {len(lacking)} of the mean's steps, {timeline.span_text(lacking)}. "
+                "Give both for the same times."
             )
         gather = replace(
             source.gather, conversions=[(scale, 0.0) for scale, _ in source.gather.conversions]

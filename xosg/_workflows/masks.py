@@ -25,10 +25,12 @@ def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:
     counts = ", ".join(f"{name} {row.sum()}" for name, row in zip(fields, present, strict=True))
     if not common.any():
         raise InputError(
-            f"The variables have no point in common ({counts}). Take them apart, with variables=[...]."
+            f"The variables have no point in common ({counts}). Take them apart, with "
+            "variables=[...]."
         )
     if (present != common).any():
         warn(
-            f"The variables have different masks ({counts} points); the {common.sum()} in common are used."
+            f"The variables have different masks ({counts} points); the {common.sum()} in common "
+            "are used."
         )
     return common

@@ -74,8 +74,8 @@ def check_same_basis(first: State, second: State) -> None:
         and np.allclose(ours, theirs, rtol=0, atol=1e-6 * np.abs(ours).max())
     ):
         raise InputError(
-            f"The states have different bases (modes x points {ours.shape} and {theirs.shape}). Fit "
-            "each on the first one's: data.osg.fit(first.basis)."
+            f"The states have different bases (modes x points {ours.shape} and {theirs.shape}). "
+            "Fit each on the first one's: data.osg.fit(first.basis)."
         )
 
 
@@ -94,7 +94,8 @@ def _merged(first: State, second: State) -> State:
     shared = np.concatenate([_ends_within(first, second), _ends_within(second, first)])
     if len(shared):
         raise InputError(
-            f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be merged."
+            f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be "
+            "merged."
         )
     theirs = replace(second.record, edges=second.record.edges[:, order])
     return replace(

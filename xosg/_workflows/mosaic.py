@@ -65,8 +65,8 @@ def _named(regions: Any, grid: Grid) -> list[tuple[str, Target]]:
         return [(str(name), Target.of(region, grid)) for name, region in regions.items()]
     if not isinstance(regions, list | tuple):
         raise InputError(
-            "regions is a list of regions, a dict of names and regions, regionmask Regions, a number "
-            f"of tiles, or None for an automatic tiling; got a {type(regions).__name__}."
+            "regions is a list of regions, a dict of names and regions, regionmask Regions, a "
+            f"number of tiles, or None for an automatic tiling; got a {type(regions).__name__}."
         )
     found = [Target.of(region, grid) for region in regions]
     names = [target.name for target in found]
@@ -81,9 +81,9 @@ def _named(regions: Any, grid: Grid) -> list[tuple[str, Target]]:
     ]
 
 
-def _tiles(grid: Grid, count: int | None, asked: BasisOptions) -> list[ndarray]:
+def _tiles(grid: Grid, count: Any, asked: BasisOptions) -> list[ndarray]:
     """Masks of about equal area, by cutting the longer side again and again."""
-    known = np.isfinite(grid.lon + grid.lat)
+    known = grid.known
     if count is None:
         shannon = slepian.shannon_number(
             grid.outline(known), asked.bandlimit or natural_bandlimit(grid.spacing)

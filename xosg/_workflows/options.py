@@ -53,8 +53,8 @@ def check_size(modes: float, cells: int, fields: int, order: int) -> None:
         if size > limit:
             needed = 8 * (3 * terms**2 + 3 * modes * cells + 12 * modes**2 + 4 * fields**2 * cells)
             raise ModelSizeError(
-                f"The model is too large: about {modes:,.0f} modes on {cells:,} cells would need some "
-                f"{needed / 1e9:,.0f} GB of memory, and {what} is {size:,.0f} against a limit of {limit:,}. "
-                "Ask for fewer with modes= or bandlimit=, choose fewer variables or levels, or fit "
-                "several regions with .osg.fit_mosaic()."
+                f"The model is too large: about {modes:,.0f} modes on {cells:,} cells would need "
+                f"some {needed / 1e9:,.0f} GB of memory, and {what} is {size:,.0f} against a limit "
+                f"of {limit:,}. Ask for fewer with modes= or bandlimit=, choose fewer variables or "
+                "levels, or fit several regions with .osg.fit_mosaic()."
             )

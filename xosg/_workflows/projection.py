@@ -55,7 +55,7 @@ def _basis(found: Gridded, region: Any, asked: BasisOptions) -> Basis:
     """The basis on the cells that data in memory or in a file have."""
     target = Target.of(region, found.grid)
     target.check_size(asked)
-    cells, usable = np.flatnonzero(target.inside), np.isfinite(found.grid.lon + found.grid.lat)
+    cells, usable = np.flatnonzero(target.inside), found.grid.known
     variables = {name: found.data.variables[name] for name in found.names}
     present = {
         name: _ever_present(_at_points(variable, found.grid, cells)).values
@@ -108,7 +108,7 @@ def _lazy(
     function: Any,
     *arguments: xr.Variable,
     core: list[list[str]],
-    out: dict[str, int],
+    out: dict[Any, int],
     dtype: Any,
     **kwargs: Any,
 ) -> xr.Variable:
@@ -147,7 +147,8 @@ def project(data: Data, region: Any, asked: BasisOptions, axes: Axes | None) -> 
     found = _gridded(data, axes)
     if not found.names:
         raise InputError(
-            "There is no variable on a grid to project. For the functions alone, call .slepian.basis()."
+            "There is no variable on a grid to project. For the functions alone, call "
+            ".slepian.basis()."
         )
     functions = _basis(found, region, asked)
     footprint, modes = functions.footprint, len(functions.values)
@@ -211,7 +212,8 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
         source = source["basis"].drop_vars("basis", errors="ignore")
     if not isinstance(source, xr.DataArray):
         raise InputError(
-            "These coefficients carry no basis (a DataArray cannot). Pass it: .slepian.reconstruct(basis)."
+            "These coefficients carry no basis (a DataArray cannot). Pass it: "
+            ".slepian.reconstruct(basis)."
         )
     coefficients = _with_modes(coefficients.drop_vars("basis", errors="ignore"), "coefficients")
     source = _with_modes(source, "basis")
@@ -253,7 +255,8 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
 def _with_modes(data: Any, what: str) -> Any:
     if "mode" not in data.dims and "mode" not in data.coords:
         raise InputError(
-            f"The {what} have no dimension 'mode', only {list(data.dims)}. Get them from .slepian.project or .basis."
+            f"The {what} have no dimension 'mode', only {list(data.dims)}. Get them from "
+            ".slepian.project or .basis."
         )
     return data if "mode" in data.dims else data.expand_dims("mode")
 
@@ -269,12 +272,14 @@ def to_shcoeffs(data: Data, mode: int) -> Any:
         and "mode" in array.dims
     ):
         raise InputError(
-            "This is not a Slepian basis with its attributes. Call to_shcoeffs on the result of .slepian.basis()."
+            "This is not a Slepian basis with its attributes. Call to_shcoeffs on the result of "
+            ".slepian.basis()."
         )
     stored = Basis.read(array)
     if mode not in stored.modes:
         raise InputError(
-            f"There is no mode {mode!r}: they run from {stored.modes.min()} to {stored.modes.max()}."
+            f"There is no mode {mode!r}: they run from {stored.modes.min()} to "
+            f"{stored.modes.max()}."
         )
     functions = slepian.concentrate(
         domains.parse(array.attrs["domain"]), int(array.attrs["bandlimit"])

@@ -34,7 +34,8 @@ class Summary:
     def _repr_html_(self) -> str:
         style = 'style="text-align:left;vertical-align:top"'
         rows = (
-            f"<tr><th {style}>{label}</th><td {style}>{'<br>'.join(map(html.escape, items))}</td></tr>"
+            f"<tr><th {style}>{label}</th><td "
+            f"{style}>{'<br>'.join(map(html.escape, items))}</td></tr>"
             for label, items in self.rows.items()
         )
         return f"<table><caption>xosg state</caption>{''.join(rows)}</table>"
@@ -50,9 +51,11 @@ def _bytes(count: float) -> str:
     return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
 
 
-def _region(state: State, name: str | None) -> str:
+def _region(state: State, name: str) -> str:
     attrs = state.basis.attrs
-    text = f"{name or attrs['region']}: {len(state.footprint):,} points, {len(state.basis.values)} modes"
+    points, modes = len(state.footprint), len(state.basis.values)
+    text = f"{name or attrs['region']}: {points:,} point{'s' * (points > 1)}, {modes} mode"
+    text += "s" * (modes > 1)
     if "bandlimit" in attrs:
         text += f", band limit {attrs['bandlimit']}, Shannon number {attrs['shannon_number']:.1f}"
     return text
@@ -99,8 +102,7 @@ def _captured(model: Model) -> list[str]:
 
 def _stability(model: Model) -> tuple[str, list[str]]:
     """Whether the VAR is stable, and what else the methods have to say."""
-    notes = [state.method.shortfall(state.record.sums) for state in model.states]
-    notes = [note for note in notes if note][:1]
+    notes = [model.shortfall] if model.shortfall else []
     try:
         fits = [state.method.parameters(state.record.sums) for state in model.states]
     except NotEnoughDataError:
@@ -139,11 +141,12 @@ def summary(model: Model) -> Summary:
         notes.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
     if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
         notes.append(
-            "With fewer than four members h cannot be estimated and is 0; tails come from the spread."
+            "With fewer than four members h cannot be estimated and is 0; tails come from the "
+            "spread."
         )
     climate = climatology(first.shared, timeline.steps_a_day)
     cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
-    names = model.names or [None]
+    names = model.names or [""]
     rows = {
         "method": [f"{method.name}, marginal {method.marginal}, VAR order {method.order}"],
         "variables": _listed(_variables(first)),
@@ -153,7 +156,8 @@ def summary(model: Model) -> Summary:
         ),
         "members": [str(method.members)],
         "time": [
-            f"{first.steps:,} steps, {timeline.span_text(timeline.spans)}, step {timeline.step.text(timeline.calendar)}"
+            f"{first.steps:,} steps, {timeline.span_text(timeline.spans)}, step "
+            f"{timeline.step.text(timeline.calendar)}"
         ],
         "gaps": _listed(timeline.gaps()) or ["none"],
         "variance captured": _captured(model),

@@ -41,7 +41,8 @@ class Survey:
         ours, theirs = tidy.as_dataset(emulated), tidy.as_dataset(reference, "the reference")
         if not (names := [str(name) for name in ours.data_vars if name in theirs.data_vars]):
             raise InputError(
-                f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a variable in common."
+                f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a "
+                "variable in common."
             )
         first = tidy.ensemble(ours.drop_vars(set(ours) - {*names}), hints=axes)
         hints = Layout.of(first).hints(first.grid)
@@ -49,7 +50,8 @@ class Survey:
         first.calendar.check_same(second.calendar, "the reference")
         if not (inside := second.grid.find(first.grid) >= 0).any():
             raise InputError(
-                f"The emulation has {first.grid}, and the reference {second.grid}. They share no point."
+                f"The emulation has {first.grid}, and the reference {second.grid}. They share no "
+                "point."
             )
         return cls._shared([first, second], inside)
 
@@ -60,7 +62,8 @@ class Survey:
         if not len(stamps):
             spans = [Timeline.of(e.calendar, e.stamps).span_text(e.stamps) for e in ensembles]
             raise InputError(
-                f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They share no time."
+                f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
+                "share no time."
             )
         region, sources, present = Footprint.of(first.grid, inside), [], []
         for data in ensembles:

@@ -30,7 +30,7 @@ def _bases(
     survey: Survey, data: Ensemble, region: Any, modes: Sequence[int] | None, asked: BasisOptions
 ) -> list[Basis]:
     """A basis for each candidate: by default 1/3 to 4/3 of the usual count, as the paper tries."""
-    target, usable = Target.of(region, data.grid), np.isfinite(data.grid.lon)
+    target, usable = Target.of(region, data.grid), data.grid.known
     usable[target.inside] = False
     usable[survey.footprint.cells_in(data.grid, "the data")] = True
     if modes is None:
@@ -117,7 +117,8 @@ def choose_order(data: Ensemble, region: Any, max_order: int, settings: fit.Sett
     if rows <= len(gram):
         lacking = int((len(gram) - rows) // (data.members - 1)) + 1
         raise NotEnoughDataError(
-            f"Comparing orders up to {most} needs {lacking} more steps. Or lower modes= or max_order=."
+            f"Comparing orders up to {most} needs {lacking} more steps. Or lower modes= or "
+            "max_order=."
         )
     gram = gram + 1e-10 * rows * np.eye(len(gram))
     partial = np.stack(
@@ -193,7 +194,7 @@ def approximation_error(
 
 
 def _errors(anomalies: ndarray, bases: list[Basis]) -> ndarray:
-    """(2, basis, point): what each basis leaves of the rows, and what as many of their own PCs do."""
+    """(2, basis, point): what each basis leaves of the rows, and what as many PCs do."""
     rows = len(anomalies)
     # Each row of this is a principal component, scaled by its standard deviation.
     if rows > anomalies.shape[1]:

@@ -1,0 +1,148 @@
+"""Each command, as a few calls of the library."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import xosg
+from xosg._boundary import atomic, storage
+from xosg._boundary.axes import Axes
+from xosg._boundary.files import open_with_sources
+from xosg._runtime import dask_progress, require
+from xosg.errors import InputError, MissingExtraError
+
+
+def demo(output: str) -> None:
+    """Run the whole job offline, on a synthetic ensemble over the Arabian Peninsula."""
+    folder = Path(output)
+    folder.mkdir(parents=True, exist_ok=True)
+    real = xosg.tutorial.synthetic_ensemble(steps=472)
+    print("Fitting a synthetic ensemble, then updating it with three more weeks ...", flush=True)
+    state = real.sel(time=slice(None, "2014-02-07")).osg.fit("ARP")
+    state = real.osg.update(state, overlap="skip")
+    state.osg.save(folder / "state.nc")
+    with xosg.open_state(folder / "state.nc") as reopened:
+        print(reopened.osg.summary(), flush=True)
+        members = reopened.osg.emulate(seed=0)
+    storage.write(members, folder / "emulation.nc")
+    scores = members.osg.evaluate(real)
+    print(_table(scores))
+    written = ["state.nc", "emulation.nc"]
+    try:
+        _save_overview(members, real, scores, folder / "overview.png")
+        written.append("overview.png")
+    except MissingExtraError as error:
+        print(f"No overview figure. {error}")
+    print(f"Wrote {', '.join(written)} in {folder}")
+
+
+def _check_apart(output: str | None, inputs: list[Path]) -> None:
+    if output is not None and atomic.resolved(output) in map(atomic.resolved, inputs):
+        raise InputError(
+            f"{output} is one of the inputs, which would be lost. Choose another name."
+        )
+
+
+def fit(files: list[str], output: str, compact: bool, **options: Any) -> None:
+    """Fit a state to an ensemble."""
+    data, sources = open_with_sources(files, options.get("axes"))
+    _check_apart(output, sources)
+    with data, atomic.lock(atomic.resolved(output)):
+        state = data.osg.fit(**options)
+        state.osg.save(output, compact=compact)
+    print(f"Wrote {output}: {_steps(state):,} steps")
+
+
+def _steps(state: xr.Dataset | xr.DataTree) -> int:
+    node = (
+        state
+        if isinstance(state, xr.Dataset)
+        else next(n for n in state.leaves if "sum_steps" in n)
+    )
+    return int(node["sum_steps"].item())
+
+
+def update(state: str, files: list[str], compact: bool, **options: Any) -> None:
+    """Add new members to a state, in place. Updates at the same time take turns."""
+    with atomic.lock(atomic.resolved(state)), xosg.open_state(state) as old:
+        with xosg.open_ensemble(files, axes=options.get("axes")) as data:
+            new = data.osg.update(old, **options)
+        if added := _steps(new) - _steps(old):
+            new.osg.save(state, compact=compact)
+    print(f"Added {added:,} steps to {state}, which has {_steps(new):,}")
+
+
+def info(state: str) -> None:
+    """Show what a state holds."""
+    with xosg.open_state(state) as opened:
+        print(opened.osg.summary())
+
+
+def emulate(
+    state: str,
+    output: str,
+    start: str | None = None,
+    end: str | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> None:
+    """Draw members from a state, streaming them to a file."""
+    _check_apart(output, [Path(state)])
+    for name in options.keys() & {"mean", "spread"}:
+        options[name], sources = open_with_sources(options[name], options.get("axes"))
+        _check_apart(output, sources)
+    with xosg.open_state(state) as opened, dask_progress("Emulating", progress):
+        time = slice(start, end) if start or end else None
+        members = opened.osg.emulate(time=time, chunks="auto", **options)
+        storage.write(members, output)
+    print(f"Wrote {output}: {dict(members.sizes)}, seed {members.attrs['seed']}")
+
+
+def evaluate(
+    emulation: str,
+    files: list[str],
+    output: str | None = None,
+    plot: str | None = None,
+    axes: Axes | None = None,
+    progress: bool | None = None,
+) -> None:
+    """Score an emulation against real members."""
+    if plot:
+        require("matplotlib", "plot", "--plot")
+    real, sources = open_with_sources(files, axes)
+    for path in (output, plot):
+        _check_apart(path, [*sources, Path(emulation)])
+    with real, xosg.open_ensemble(emulation) as members:
+        scores = members.osg.evaluate(real, axes=axes, progress=progress)
+        print(_table(scores))
+        if output:
+            storage.write(scores, output)
+        if plot:
+            _save_overview(members, real, scores, Path(plot))
+
+
+def fetch(**options: Any) -> None:
+    """Download ERA5 members from the Climate Data Store, a month a request."""
+    for path in xosg.fetch(**options):
+        print(path)
+
+
+def _save_overview(members: xr.Dataset, real: xr.Dataset, scores: xr.Dataset, path: Path) -> None:
+    require("matplotlib", "plot", "The overview figure").use("Agg")
+    xosg.plot.overview(members, real, scores=scores).savefig(path, dpi=130)
+
+
+def _table(scores: xr.Dataset) -> str:
+    """The medians, a field a row."""
+    ours, theirs = (scores.sel(source=side, lag=1) for side in ("emulated", "reference"))
+    columns = {name: scores[name] for name in ("i_uq", "i_wdt", "i_wds", "i_rq") if name in scores}
+    columns |= {f"{name} ratio": ours[name] / theirs[name] for name in ("spread", "kurtosis")}
+    columns["lag-1 excess"] = ours["autocorrelation"] - theirs["autocorrelation"]
+    medians = {
+        name: c.reset_coords(drop=True).median([d for d in c.dims if d != "field"])
+        for name, c in columns.items()
+    }
+    return (
+        f"Median scores\n{xr.Dataset(medians).to_pandas().to_string(float_format='{:.3f}'.format)}"
+    )
