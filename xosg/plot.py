@@ -5,17 +5,37 @@ and returns its artists. `overview`, `member_maps` and `describe` make and retur
 """
 
 from xosg._plots.boxes import score_boxes
-from xosg._plots.comparing import autocorrelation, member_maps, members, qq
+from xosg._plots.comparing import autocorrelation, qq
+from xosg._plots.describe import describe
+from xosg._plots.diagnostics import (
+    approximation_error,
+    choose_modes,
+    choose_order,
+    convergence,
+)
 from xosg._plots.maps import basis, field_map
+from xosg._plots.members import member_maps, members
 from xosg._plots.overview import overview
+from xosg._plots.parameters import eigenvalues, tukey, var_matrix
+from xosg._plots.validation import coverage, rank_histogram
 
 __all__ = [
+    "approximation_error",
     "autocorrelation",
     "basis",
+    "choose_modes",
+    "choose_order",
+    "convergence",
+    "coverage",
+    "describe",
+    "eigenvalues",
     "field_map",
     "member_maps",
     "members",
     "overview",
     "qq",
+    "rank_histogram",
     "score_boxes",
+    "tukey",
+    "var_matrix",
 ]

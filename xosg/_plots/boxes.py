@@ -12,6 +12,7 @@ from xosg.errors import InputError
 
 # Values along these are different quantities, which one box must not pool.
 _UNPOOLED = ("lag", "quartile", "field_in", "run_length", "modes", "region")
+_MOST_FIELDS = 20
 
 
 def score(scores: Any, name: str) -> xr.DataArray:
@@ -40,7 +41,7 @@ def draw(
     """A colour a group, and in each a box a tick. Whiskers reach the 5th and 95th percentiles."""
     width, drawn, keys = 0.7 / max(len(groups), 1.5), [], []
     for index, group in enumerate(groups):
-        colour = style.series(index)["color"]
+        colour = style.series(index)["color"] if names[index] != "yardstick" else "0.45"
         at = np.arange(len(ticks)) + (index - (len(groups) - 1) / 2) * width
         box = {"facecolor": (colour, 0.4), "edgecolor": colour}
         look = {
@@ -59,7 +60,7 @@ def draw(
     if ideal is not None:
         ax.axhline(ideal, **style.GUIDE)
     if any(names):
-        style.legend_on_top(ax, keys, [style.literal(name) for name in names])
+        style.legend_on_top(ax, keys, names)
     return drawn
 
 
@@ -107,7 +108,7 @@ def score_boxes(
     name : str
         A score, or "spread_ratio": the emulation's `spread` over the reference's.
     field : str or list of str, optional
-        By default all.
+        By default all, up to 20.
     ax : matplotlib axes, optional
         By default the current ones.
     **kwargs
@@ -128,12 +129,12 @@ def score_boxes(
     2
     """
     arrays = _named_arrays(scores, name)
-    first, ax = results.some_fields(next(iter(arrays.values())), field), style.current(ax)
+    first, ax = (
+        results.some_fields(next(iter(arrays.values())), field, _MOST_FIELDS),
+        style.current(ax),
+    )
     fields = results.fields_of(first)
     groups = [[finite(results.one_field(a, one)) for one in fields] for a in arrays.values()]
-    own = [
-        "" if style.units_of(first) else style.units_of(results.one_field(first, f)) for f in fields
-    ]
-    ticks = [style.with_units(*pair) for pair in zip(fields, own, strict=True)]
-    ax.set_ylabel(style.label_of(first))
-    return draw(ax, groups, list(arrays), ticks, style.IDEALS.get(name), kwargs)
+    names, ticks = [style.literal(key) for key in arrays], style.field_labels(first)
+    ax.set_ylabel(style.wrapped(style.label_of(first)))
+    return draw(ax, groups, names, ticks, style.IDEALS.get(name), kwargs)

@@ -82,7 +82,7 @@ def _in_degrees(ax: Any, mesh: Mesh) -> None:
         (ax.xaxis, ax.yaxis), (mesh.lon, mesh.lat), bins, (east, north), strict=True
     ):
         steps = [3, 4.5, 6, 9] if np.ptp(degrees) > 110 else [1, 2, 5, 10]
-        lone = ticker.FixedLocator([degrees.mean()])
+        lone = ticker.FixedLocator([degrees.mean().round(2 if np.ptp(degrees) > 0.05 else 4)])
         axis.set_major_locator(
             lone if degrees.size == 2 else ticker.MaxNLocator(count + 1, steps=steps)
         )
@@ -150,6 +150,10 @@ def field_map(
     artist = draw(ax, Mesh.of(grid), values, overridden(scale, kwargs))
     if add_colorbar:
         style.colour_bar(ax, artist, style.label_of(array), extend=overflow(artist, values))
+    if values.size == 1:
+        # One colour says little, so write the value on it.
+        paper = {"facecolor": "white", "edgecolor": "none"}
+        ax.text(0.5, 0.5, f"{values.item():.4g}", ha="center", transform=ax.transAxes, bbox=paper)
     ax.set_title(_selection(array))
     return artist
 
@@ -163,9 +167,11 @@ def _outline(ax: Any, domain: str, mesh: Mesh) -> None:
     middle = (mesh.lon.min() + mesh.lon.max()) / 2
     border = whole.boundary.intersection(shapely.box(middle - 180, -90, middle + 180, 90))
     # Edges are straight in degrees, so a projection must bend them.
-    parts = shapely.get_parts(shapely.segmentize(border, 1))
-    pieces = [np.vstack([shapely.get_coordinates(part), [np.nan, np.nan]]) for part in parts]
-    ax.plot(*np.concatenate(pieces).T, color="black", linewidth=1, **_transform(ax))
+    for part in shapely.get_parts(shapely.segmentize(shapely.line_merge(border), 1)):
+        ax.plot(*shapely.get_coordinates(part).T, color="black", linewidth=1, **_transform(ax))
+    # Without a margin, a border along the map's edge would hide under the frame.
+    ax.use_sticky_edges = False
+    ax.margins(0.02)
 
 
 def basis(

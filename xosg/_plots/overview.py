@@ -8,6 +8,7 @@ import xarray as xr
 from xosg._boundary.axes import Axes
 from xosg._boundary.tidy import Data
 from xosg._plots import boxes, comparing, maps, results, style
+from xosg._plots.members import draw_members
 from xosg._plots.pair import Pair
 from xosg._workflows.evaluate import evaluate
 
@@ -38,24 +39,24 @@ def _median(array: xr.DataArray) -> str:
 
 
 def _rows(scores: xr.Dataset, yardstick: xr.Dataset | None) -> list[list[str]]:
-    """Each score's median, beside what it should be."""
+    """Each score's median, beside what it should be. A star marks those in the field's units."""
     rows = [["", "emulated", "ideal", "yardstick"]]
     for name, text in _COMPARED.items():
         if name in scores:
             noise = _median(yardstick[name]) if yardstick is not None and name in yardstick else ""
-            label = style.with_units(text, style.units_of(scores[name]))
+            label = text + "*" * (style.units_of(scores[name]) not in ("", "1"))
             rows.append([label, _median(scores[name]), str(style.IDEALS[name]), noise])
     if any(name in scores for name in _OF_EACH):
         rows.append(["", "emulated", "reference", ""])
     for name, text in _OF_EACH.items():
         if name in scores and boxes.finite(scores[name]).size:
-            label = style.with_units(text, style.units_of(scores[name]))
+            label = text + "*" * (style.units_of(scores[name]) not in ("", "1"))
             rows.append([label, *(_median(scores[name].sel(source=s)) for s in style.SIDES), ""])
     return rows if yardstick is not None else [row[:3] for row in rows]
 
 
 def _table(ax: Any, rows: list[list[str]]) -> None:
-    widths = [2.3] + [1] * (len(rows[0]) - 1)
+    widths = [2.4, 1, 1.1, 1.1][: len(rows[0])]
     height = min(len(rows) / 11, 1)
     table = ax.table(rows, colWidths=widths, bbox=(0, 1 - height, 1, height), edges="open")
     table.auto_set_font_size(False)
@@ -89,9 +90,10 @@ def _boxes(ax: Any, named: dict[str, xr.Dataset], name: str, fields: list[str]) 
 def _heading(pair: Pair) -> str:
     survey, (ours, theirs) = pair.survey, pair.members
     points, steps = len(survey.footprint), len(survey.stamps)
+    sizes = f"{points:,} point{'s' * (points > 1)}, {steps:,} step{'s' * (steps > 1)}"
+    span = survey.timeline.span_text(survey.stamps)
     return style.literal(
-        f"{pair.field}: {ours} emulated and {theirs} reference members, {points:,} point{'s' * (points > 1)}, "
-        f"{steps:,} step{'s' * (steps > 1)}, {survey.timeline.span_text(survey.stamps)}"
+        f"{pair.field}: {ours} emulated and {theirs} reference members, {sizes}, {span}"
     )
 
 
@@ -149,10 +151,11 @@ def overview(
     # One point makes no map, so it shows a score over time instead.
     mapped = len(pair.survey.footprint) > 1 or "i_wds" not in own["emulation"]
 
-    figure = style.figure((13.5, 7.6), kwargs)
+    figure = style.figure((14, 7.8), kwargs)
+    places = figure.add_gridspec(2, 3, width_ratios=[1, 1, 1.2], wspace=0.03, hspace=0.05)
     kinds = [projection if index == 3 and mapped else None for index in range(6)]
-    panels = [figure.add_subplot(2, 3, i + 1, projection=kind) for i, kind in enumerate(kinds)]
-    comparing.draw_members(panels[0], pair, None, None, True, {})
+    panels = [figure.add_subplot(places[i], projection=kind) for i, kind in enumerate(kinds)]
+    draw_members(panels[0], pair, None, None, True, {})
     comparing.draw_qq(panels[1], pair, sample, {})
     comparing.draw_autocorrelation(panels[2], pair, sample, comparing.LAGS, {})
     if mapped:
@@ -166,6 +169,7 @@ def overview(
     short = "I_uq" if name == "i_uq" else "Ratio of spreads"
     titles = [f"Members at {panels[0].get_title()}", "Distribution", "Memory"]
     titles += [f"{short} (ideal 1)" if mapped else "I_wds over time (ideal 0)"]
-    style.letter(panels, [*titles, f"{short} by field", "Median scores"])
+    note = f" (* in {style.raised(pair.units)})" if pair.units not in ("", "1") else ""
+    style.letter(panels, [*titles, f"{short} by field", f"Median scores{note}"])
     figure.suptitle(_heading(pair))
     return figure

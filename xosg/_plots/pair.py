@@ -85,7 +85,7 @@ class Pair:
         return sides
 
     def sample(self, shortest: int = 1) -> Sample:
-        """All of a small record; of a large one, some points in windows of `shortest` steps or more."""
+        """All of a small record; of a large one, some points in runs of at least `shortest`."""
         points = np.arange(len(self.survey.footprint))
         cost = max(source.values_a_step for source in self._narrowed(points))
         most = min(MOST_READ // cost, _MOST_STEPS, MOST_KEPT // max(self.members))

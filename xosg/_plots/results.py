@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
+from xosg._runtime import warn
 from xosg._workflows import options
 from xosg.errors import InputError
 
@@ -78,10 +80,16 @@ def one_field(given: Labelled, field: str | None) -> Labelled:
     return given.isel(field=field_index(fields_of(given), field))
 
 
-def some_fields(given: Labelled, field: str | Sequence[str] | None) -> Labelled:
-    """The fields named; by default all."""
+def some_fields(
+    given: Labelled, field: str | Sequence[str] | None, most: int | None = 7
+) -> Labelled:
+    """The fields named; by default all, or the `most` that a plot can tell apart."""
     given = along(given, "field")
-    if field is None:
+    fields = fields_of(given)
+    if field is not None:
+        names: list[Any] = list(field) if isinstance(field, list | tuple) and field else [field]
+        return given.isel(field=[field_index(fields, name) for name in names])
+    if most is None or len(fields) <= most:
         return given
-    names = list(field) if isinstance(field, list | tuple) and field else [field]
-    return given.isel(field=[field_index(fields_of(given), name) for name in names])
+    warn(f"Only {most} of the {len(fields)} fields are drawn. Choose them with field=[...].")
+    return given.isel(field=np.linspace(0, len(fields) - 1, most).round().astype(int))

@@ -1,0 +1,38 @@
+"""Make the pictures in docs/figures, from synthetic data: python docs/make_figures.py"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import xarray as xr
+
+import xosg
+from xosg import plot
+
+FOLDER = Path(__file__).parent / "figures"
+
+
+def basis_figure(state: xr.Dataset) -> plt.Figure:
+    figure, panels = plt.subplots(2, 2, figsize=(9.5, 6), layout="constrained")
+    for ax, mode in zip(panels.flat, (0, 60, 191), strict=False):
+        plot.basis(state.basis, mode=mode, ax=ax)
+    plot.eigenvalues(state.basis, ax=panels[1, 1])
+    figure.suptitle("Slepian functions of the Arabian Peninsula, on the synthetic 0.5° grid")
+    return figure
+
+
+def main() -> None:
+    FOLDER.mkdir(exist_ok=True)
+    data = xosg.tutorial.synthetic_ensemble(720)
+    state = data.osg.fit("ARP")
+    emulated = state.osg.emulate(seed=0)
+    members = plot.member_maps(emulated, data, time="2014-01-15 12:00")
+    overview = plot.overview(emulated, data, yardstick=state.osg.yardstick(seed=1))
+    for figure in (members, overview):
+        figure.suptitle(f"Synthetic data. {figure.get_suptitle()}")
+    members.savefig(FOLDER / "members.png", dpi=110)
+    overview.savefig(FOLDER / "overview.png", dpi=80)
+    basis_figure(state).savefig(FOLDER / "basis.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()
