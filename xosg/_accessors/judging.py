@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._boundary import schema, tidy
+from xosg._boundary import models, tidy
 from xosg._boundary.axes import Axes
 from xosg._boundary.tidy import Data
 from xosg._workflows import convergence, cross_validation, describe, evaluate, tune
@@ -61,7 +61,8 @@ class JudgingVerbs:
     ) -> xr.Dataset:
         """The scores between two independent emulations from this state: sampling noise alone.
 
-        A score from `evaluate` that is no worse than this shows no misfit.
+        A score from `evaluate` that is worse than this shows misfit. The bar is low for I_wdt,
+        I_wds and the shifts: here both ensembles' means carry noise, and the real one's has none.
 
         Examples
         --------
@@ -69,7 +70,7 @@ class JudgingVerbs:
         >>> list(state.osg.yardstick(seed=0, scores=["i_uq", "i_wdt"]))
         ['i_uq', 'i_wdt']
         """
-        return evaluate.yardstick(schema.read_model(self._obj), time, seed, scores, progress)
+        return evaluate.yardstick(models.read_model(self._obj), time, seed, scores, progress)
 
     def cross_validate(
         self,
@@ -211,7 +212,7 @@ class JudgingVerbs:
         >>> state.osg.distance(state).phi.values.tolist()
         [0.0, 0.0]
         """
-        return convergence.distance(schema.read_model(self._obj), schema.read_model(reference))
+        return convergence.distance(models.read_model(self._obj), models.read_model(reference))
 
     def convergence(
         self,

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xosg._accessors.judging import JudgingVerbs
-from xosg._boundary import schema, storage
+from xosg._boundary import models, schema, storage
 from xosg._boundary.axes import Axes
 from xosg._boundary.files import PathLike
 from xosg._boundary.tidy import Data
@@ -126,7 +126,7 @@ class OSGAccessor(JudgingVerbs):
         >>> list(tree)
         ['mosaic', 'tile_0', 'tile_1']
         """
-        return schema.to_tree(
+        return models.to_tree(
             mosaic.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
         )
 
@@ -159,7 +159,7 @@ class OSGAccessor(JudgingVerbs):
         >>> ds.osg.update(state, overlap="skip").sizes["time"]
         120
         """
-        return schema.dressed(
+        return models.dressed(
             fit.update(self._obj, state, overlap, Reading(block, missing, progress), axes)
         )
 
@@ -215,7 +215,7 @@ class OSGAccessor(JudgingVerbs):
         >>> state.osg.emulate(50, time="2014-01-02", seed=0).u10.shape[:2]
         (50, 8)
         """
-        model = schema.read_model(self._obj)
+        model = models.read_model(self._obj)
         dates = forcing.of(model, mean, spread, ddof, axes).selected(time)
         return emulate.emulate(model, dates, members, seed, match, chunks, progress)
 
@@ -234,7 +234,7 @@ class OSGAccessor(JudgingVerbs):
         >>> state.osg.parameters().phi.sel(lag=1, field="u10", field_in="v10").shape
         (20, 20)
         """
-        return parameters.parameters(schema.read_model(self._obj))
+        return parameters.parameters(models.read_model(self._obj))
 
     def summary(self) -> summary.Summary:
         """What this state was fitted to, and how well it holds it. A notebook shows a table.
@@ -246,7 +246,7 @@ class OSGAccessor(JudgingVerbs):
           method             moments, marginal tukey_h, VAR order 2
         ...
         """
-        return summary.summary(schema.read_model(self._obj))
+        return summary.summary(models.read_model(self._obj))
 
     def drop_history(self) -> Any:
         """This state without the mean and spread of each step, as ``history=False`` makes it.
@@ -257,7 +257,7 @@ class OSGAccessor(JudgingVerbs):
         >>> "time" in state.osg.drop_history().dims
         False
         """
-        return schema.dressed(schema.read_model(self._obj).without_history())
+        return models.dressed(models.read_model(self._obj).without_history())
 
     def save(self, path: PathLike, *, compact: bool = False) -> None:
         """Write this state so that a crash leaves either the old file or the new, whole.
@@ -276,4 +276,4 @@ class OSGAccessor(JudgingVerbs):
         >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
         >>> state.osg.save("state.nc", compact=True)
         """
-        storage.save(schema.read_model(self._obj), path, compact)
+        storage.save(models.read_model(self._obj), path, compact)

@@ -122,6 +122,8 @@ class Finder:
                 if name in self.data.variables and set(self.dims_of(name)) <= set(array.dims)
             ]
             names = [name for name in names if self.dims_of(name)] or names
+            # Arithmetic with a coordinate passes its attributes on to the result.
+            names = [name for name in names if name in self.data.coords] or names
             names = [name for name in names if name in declared] or names
             if not all(
                 _same(self.data.variables[names[0]], self.data.variables[n]) for n in names[1:]

@@ -75,7 +75,9 @@ def on_own_grid(
     array: xr.DataArray, hints: Axes | None, what: str, *leading: str
 ) -> tuple[Grid, ndarray]:
     """The grid of a mask or a basis, and its values as (*leading, cell)."""
-    data = tidy.as_dataset(array.drop_vars("basis", errors="ignore").rename(what))
+    data = tidy.as_dataset(
+        array.drop_vars("basis", errors="ignore").rename(what).drop_attrs(deep=False)
+    )
     found = tidy.gridded(Finder(data, None, hints), [what], chosen=True)
     array = found.data[what]
     if extra := [

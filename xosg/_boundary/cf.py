@@ -63,6 +63,9 @@ def coordinate(name: Hashable, variable: xr.Variable, **attrs: str) -> xr.Variab
         kept.setdefault("standard_name", "time")
         if calendar in ("standard", "proleptic_gregorian", "julian"):
             kept["units_metadata"] = "leap_seconds: none"
+    elif values.dtype.kind in "OUT" and variable.dims == (name,):
+        # A CF coordinate variable is numeric; as characters, these are labels.
+        encoding["dtype"] = "S1"
     elif values.dtype.kind == "m":
         encoding |= {"units": "seconds", "dtype": "float64"}
         kept.pop("units", None)

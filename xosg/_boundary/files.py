@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
+import scipy
 import xarray as xr
 
 from xosg._boundary import joining, tidy
@@ -127,13 +128,17 @@ def _lead_times(path: Path) -> Any:
 
 
 def _check_complete(path: Path) -> None:
-    """The library reads the missing end of a classic NetCDF file as zeros, without a word."""
+    """netCDF4 reads the missing end of a classic file as zeros, without a word. SciPy does not."""
     with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-    with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
-        if (size := path.stat().st_size) < raw.nbytes:
-            raise EOFError(f"it has {size} bytes, but its variables need {raw.nbytes}")
+        version = file.read(4)
+    if version in (b"CDF\x01", b"CDF\x02"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
+            scipy.io.netcdf_file(path, mmap=True).close()
+    elif version.startswith(b"CDF"):
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
+            if (size := path.stat().st_size) < raw.nbytes:
+                raise EOFError(f"it has {size} bytes, but its variables need {raw.nbytes}")
 
 
 def _unzipped(path: Path) -> Path:

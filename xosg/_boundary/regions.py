@@ -120,7 +120,9 @@ def _ring(vertices: ArrayLike) -> shapely.Geometry:
     _check_positions(ring)
     lon, lat = np.vstack([ring, ring[0]]).T
     steps = np.diff(lon)
-    turns = np.where((np.abs(steps) > 180) & (np.abs(steps) != 360), -np.round(steps / 360), 0)
+    # An edge of exactly 360° along a parallel, as from -180 to 180, is meant to go all the way.
+    whole = (np.abs(steps) == 360) & (np.diff(lat) == 0)
+    turns = np.where((np.abs(steps) > 180) & ~whole, -np.round(steps / 360), 0)
     lon = lon + 360 * np.r_[0, np.cumsum(turns)]
     if abs(lon[-1] - lon[0]) > 180:
         pole = 90 if lat.mean() >= 0 else -90

@@ -15,10 +15,10 @@ from xosg._boundary.basis import Basis
 from xosg._boundary.grids import Footprint, Grid
 from xosg._boundary.history import History, Series
 from xosg._boundary.layout import Layout, Quantity
-from xosg._boundary.state import METHODS, Model, State
+from xosg._boundary.state import METHODS, State
 from xosg._boundary.times import Calendar, Step, Timeline
 from xosg._core.model import Record
-from xosg.errors import InputError, StateError
+from xosg.errors import StateError
 
 FORMAT = 1
 
@@ -69,7 +69,6 @@ _ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
     ),
 }
 _OWN_ATTRS = ("Conventions", "title", "history", "coordinates", "method", "marginal", "order")
-_MAP = "mosaic"
 
 
 def _checksum(values: ndarray) -> int:
@@ -196,7 +195,7 @@ def to_dataset(state: State) -> xr.Dataset:
     return cf.dataset(variables, coords, attrs | state.user_attrs)
 
 
-def _check_format(attrs: Mapping[Any, Any], kind: str) -> None:
+def check_format(attrs: Mapping[Any, Any], kind: str) -> None:
     if "xosg_format" not in attrs:
         raise StateError(
             f"This {kind} is not an xosg state: it has no attribute xosg_format. Make one with "
@@ -209,7 +208,7 @@ def _check_format(attrs: Mapping[Any, Any], kind: str) -> None:
         )
 
 
-def _damaged(detail: str) -> StateError:
+def damaged(detail: str) -> StateError:
     return StateError(
         f"The state is damaged or was cut: {detail}. Only its time axis may be selected from; "
         "reopen the whole state, or restore it from a copy."
@@ -218,22 +217,22 @@ def _damaged(detail: str) -> StateError:
 
 def from_dataset(data: xr.Dataset) -> State:
     """The state in a Dataset, checked. The history is not read."""
-    _check_format(data.attrs, "Dataset")
+    check_format(data.attrs, "Dataset")
     try:
         return _read(data, json.loads(data.attrs["xosg_settings"]))
     except StateError:
         raise
     except KeyError as error:
-        raise _damaged(f"{error.args[0]} is missing") from error
+        raise damaged(f"{error.args[0]} is missing") from error
     except (ValueError, TypeError, IndexError, OSError, RuntimeError) as error:
-        raise _damaged(f"xosg_settings or a variable cannot be read ({error})") from error
+        raise damaged(f"xosg_settings or a variable cannot be read ({error})") from error
 
 
 def _variable(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) -> xr.Variable:
     variable = data.variables[name]
     for dim, size in zip(dims, shape, strict=True):
         if size != -1 and variable.sizes.get(dim) != size:
-            raise _damaged(f"{name} has {variable.sizes.get(dim, 'no')} along {dim}, not {size}")
+            raise damaged(f"{name} has {variable.sizes.get(dim, 'no')} along {dim}, not {size}")
     return variable if variable.dims == tuple(dims) else variable.transpose(*dims)
 
 
@@ -253,7 +252,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
     grid = Grid(tuple(spec["dims"]), coords(spec["coords"]), spec["lat_name"], spec["lon_name"])
     for name in (grid.lat_name, grid.lon_name):
         if set(grid.dims) - set(data.dims) or [grid.size] != checks[name][0]:
-            raise _damaged(
+            raise damaged(
                 f"its grid ({', '.join(grid.dims)}) no longer has {checks[name][0][0]} cells"
             )
     footprint = Footprint(grid, arrays["point_cell"])
@@ -261,7 +260,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
     basis = Basis.of(data["basis"], footprint, footprint.gather(gridded.values))
     for name, found in _fingerprints(arrays, grid, basis.values).items():
         if found != checks[name]:
-            raise _damaged(f"the values of {name} have changed")
+            raise damaged(f"the values of {name} have changed")
     spec = settings["layout"]
     quantities = [Quantity(**quantity) for quantity in spec["quantities"]]
     layout = Layout(
@@ -269,7 +268,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
     )
     for name, values in settings["levels"].items():
         if not np.array_equal(layout.level_coords[name].values, values, equal_nan=True):
-            raise _damaged(f"{name} is no longer {values}")
+            raise damaged(f"{name} is no longer {values}")
     name, marginal, order = settings["model"]
     method = METHODS[name](
         basis.values, arrays["point_neighbour"], len(layout.fields), layout.members, order, marginal
@@ -313,7 +312,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
 def _read_history(data: xr.Dataset, state: State) -> History:
     layout, grid = state.layout, state.footprint.grid
     if layout.time not in data.dims:
-        raise _damaged(f"{layout.time} is not a dimension")
+        raise damaged(f"{layout.time} is not a dimension")
     series = [
         Series.of(
             _variable(
@@ -328,77 +327,10 @@ def _read_history(data: xr.Dataset, state: State) -> History:
     ]
     times = data.variables[layout.time].values
     if not data.indexes[layout.time].is_monotonic_increasing:
-        raise _damaged(f"{layout.time} is out of order")
+        raise damaged(f"{layout.time} is out of order")
     if len(times) and Calendar.of(times).dated != state.timeline.calendar.dated:
         raise StateError(f"The state's {layout.time} is not decoded. Open it with xosg.open_state.")
     count = len(layout.quantities)
     return History(
         times, data.variables["provisional"].values.astype(bool), series[:count], series[count:]
-    )
-
-
-def dressed(model: Model) -> xr.Dataset | xr.DataTree:
-    return to_dataset(model.first) if model.names is None else to_tree(model)
-
-
-def to_tree(model: Model) -> xr.DataTree:
-    """A mosaic: a node for each region's state, and one with a map of the regions."""
-    owner = np.empty(len(model.footprint), np.float32)
-    for number, columns in enumerate(model.columns()):
-        owner[columns] = number
-    grid = model.footprint.grid
-    attrs = {"long_name": "index of the region that holds each point", "units": "1"}
-    region = xr.Variable(grid.dims, model.footprint.scatter(owner), attrs, grid.mapping)
-    root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble")
-    root |= {"xosg_format": FORMAT, "xosg_regions": json.dumps(model.names)}
-    nodes = {"/": xr.Dataset(attrs=root), _MAP: cf.dataset({"region": region}, grid.coords, {})}
-    return xr.DataTree.from_dict(
-        nodes | dict(zip(model.names or [], map(to_dataset, model.states), strict=True))
-    )
-
-
-def check_region_names(names: list[str]) -> None:
-    bad = [
-        n
-        for n in names
-        if n == _MAP
-        or names.count(n) > 1
-        or not (n[:1].isalnum() and n == n.strip())
-        or set(n) & set("/\\")
-    ]
-    if bad:
-        raise InputError(
-            f"The region names {bad} cannot be used. Names are distinct, start with a letter or "
-            f"digit, hold no slash, and are not {_MAP!r}. Pass a dict of names and regions."
-        )
-
-
-def read_model(state: Any) -> Model:
-    """The checked model in whatever was given as a state."""
-    if isinstance(state, xr.DataTree) and "xosg_regions" not in state.attrs:
-        state = state.to_dataset()
-    if isinstance(state, xr.Dataset):
-        if "xosg_regions" in state.attrs:
-            raise StateError(
-                "This is only the root of a mosaic. Open it with xosg.open_state or "
-                "xr.open_datatree."
-            )
-        return Model.single(from_dataset(state))
-    if not isinstance(state, xr.DataTree):
-        raise StateError(
-            f"A state is a Dataset from .osg.fit or xosg.open_state; got a {type(state).__name__}."
-        )
-    _check_format(state.attrs, "DataTree")
-    names = json.loads(state.attrs["xosg_regions"])
-    if lacking := [name for name in (*names, _MAP) if name not in state.children]:
-        raise _damaged(f"the nodes {lacking} are missing")
-    states = [from_dataset(state.children[name].to_dataset()) for name in names]
-    if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
-        raise _damaged("its regions cover different times")
-    own, chart = states[0].footprint.grid, state.children[_MAP].to_dataset()
-    grid = replace(
-        own, coords={name: cf.coordinate(name, chart.variables[name]) for name in own.coords}
-    )
-    return Model(
-        states, Footprint.of(grid, np.isfinite(grid.flat(chart.variables["region"]))), names
     )

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary import atomic, schema
+from xosg._boundary import atomic, models, schema
 from xosg._boundary.files import PathLike, file_format
 from xosg._boundary.history import Series, Stored
 from xosg._boundary.state import Model, State
@@ -83,7 +83,7 @@ def save(model: Model, path: PathLike, compact: bool) -> None:
     """Write beside the target, sync and rename. A name ending in .zarr is a Zarr store."""
     target = atomic.resolved(path)
     zarr = _is_zarr(target)
-    whole = schema.dressed(model)
+    whole = models.dressed(model)
     nodes = (
         {"/": whole}
         if isinstance(whole, xr.Dataset)
@@ -136,7 +136,10 @@ def _writing(target: Path) -> Iterator[Path]:
         with atomic.replacing(target) as draft:
             yield draft
     except (OSError, RuntimeError) as error:
-        message = f"Could not write {target} ({error}). Is the disk full, or read-only? What was there is unchanged."
+        message = (
+            f"Could not write {target} ({error}). Is the disk full, or read-only? What was "
+            "there is unchanged."
+        )
         code = getattr(error, "errno", None)
         raise (OSError(code, message) if code else OSError(message)) from error
 
@@ -301,7 +304,7 @@ def open_state(path: PathLike) -> Any:
         require("zarr", "zarr", "Reading Zarr")
     opened = _opened(source, "zarr" if zarr else "netcdf4")
     try:
-        model = schema.read_model(opened)
+        model = models.read_model(opened)
     except StateError as error:
         opened.close()
         raise StateError(f"{source}: {error}") from error
@@ -314,7 +317,7 @@ def open_state(path: PathLike) -> Any:
                     f"{lineage}:{column.group}:{column.name}",
                     partial(_check_lineage, source, lineage),
                 )
-    checked = schema.dressed(model)
+    checked = models.dressed(model)
     checked.set_close(opened.close)
     return checked
 

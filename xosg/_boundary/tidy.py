@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 import xarray as xr
 
-from xosg._boundary.axes import Axes, Finder
+from xosg._boundary.axes import NAMES, Axes, Finder
 from xosg._boundary.cf import is_dated
 from xosg._boundary.grids import Grid
 from xosg._boundary.times import Calendar
@@ -81,7 +81,15 @@ def on_valid_times(
     name, data = _valid_time(data.set_coords(name), name, explicit="time" in (axes or {}))
     dims = data[name].dims
     if not dims:
-        return data.expand_dims(name), name
+        # A lone step goes where time usually is: after the members, if they lead.
+        members, orders = (
+            finder.candidates("member"),
+            {key: v.dims for key, v in data.data_vars.items()},
+        )
+        data = data.expand_dims(name)
+        return data.assign(
+            {k: data[k].transpose(o[0], ...) for k, o in orders.items() if o and o[0] in members}
+        ), name
     if len(dims) > 1:
         orders = {key: variable.dims for key, variable in data.data_vars.items()}
         data = data.drop_vars(dims, errors="ignore").stack(_steps=dims, create_index=False)
@@ -125,7 +133,12 @@ class Gridded:
 def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> Gridded:
     """The variables that have positions, and their grid. With none, the coordinates' grid."""
     data = finder.data
-    axes = {*finder.candidates("lat"), *finder.candidates("lon")}
+    axes = {
+        name
+        for role in ("lat", "lon")
+        for name in finder.candidates(role)
+        if name.lower() in NAMES[role] or name in finder.given.values()
+    }
     numeric = [
         n for n in names if data[n].dtype.kind in "fiub" and (chosen or _is_field(data, n, axes))
     ]

@@ -11,6 +11,7 @@ from xosg._core.noise import TILE, Noise, Use
 from xosg._core.var import FORGOTTEN, matrix_root
 
 _STRONGEST = 0.95
+_SMOOTHEST = 0.98
 _NEGLIGIBLE_WEIGHT = 0.03
 
 
@@ -53,6 +54,16 @@ def _persistence_loss(first: ndarray, second: ndarray) -> ndarray:
     return np.sqrt((1 - first**2) * (1 - second**2)) / (1 - first * second)
 
 
+def _smoothed(values: ndarray, weights: ndarray, neighbours: ndarray) -> ndarray:
+    """A local weighted mean of (field, point). Filters that differ from point to point streak."""
+    total = np.stack([values * weights, weights])
+    for parent in [*neighbours] * 2:
+        spread_out = total + total[..., parent]
+        np.add.at(spread_out, (..., parent), total)
+        total = spread_out
+    return total[0] / np.maximum(total[1], 1e-300)
+
+
 def _chain(parent: ndarray, correlation: ndarray) -> "scipy.sparse.csr_array":
     """The filter x = ρ x[parent] + √(1 − ρ²) ε, written out as far as its weights matter."""
     own = np.arange(len(parent))
@@ -89,7 +100,11 @@ def shaped_residual(
     for parent, wanted in zip(neighbours, beside, strict=True):
         kept = _persistence_loss(memory, memory[:, parent])
         kept *= np.maximum(np.einsum("pfg,pfg->fp", mixing, mixing[parent]), 0.1)
-        correlation = np.clip(wanted / kept, -_STRONGEST, _STRONGEST)
+        correlation = np.clip(
+            _smoothed(wanted / kept, spread**2 * (parent != np.arange(points)), neighbours),
+            -0.9,
+            _SMOOTHEST,
+        )
         filters.append(_chain((offsets[:, None] + parent).ravel(), correlation.ravel()))
     mixing *= (spread * np.sqrt(1 - memory**2)).T[:, :, None]
     index = np.arange(points)[:, None] + offsets

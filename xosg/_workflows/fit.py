@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary import schema, tidy
+from xosg._boundary import models, tidy
 from xosg._boundary.axes import Axes
 from xosg._boundary.grids import Footprint
 from xosg._boundary.history import History
@@ -217,7 +217,7 @@ def update(data: Data, state: Any, overlap: str, reading: Reading, axes: Axes | 
     """The model with a block added."""
     options.choice("overlap", overlap, ("raise", "skip"))
     tidy.check_not_a_state(tidy.as_dataset(data))
-    model = schema.read_model(state)
+    model = models.read_model(state)
     layout = model.first.layout
     block = tidy.named_like(data, layout.names, "the block")
     found = tidy.ensemble(

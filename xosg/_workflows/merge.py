@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._boundary import schema, units
+from xosg._boundary import models, units
 from xosg._boundary.source import member_order
 from xosg._boundary.state import State
 from xosg._core import runs
@@ -35,15 +35,15 @@ def merge(states: Iterable[Any]) -> Any:
         raise InputError(
             "merge takes a list of one or more states, as in xosg.merge([first, second])."
         )
-    models = [schema.read_model(state) for state in given]
-    for model in models:
-        check_same("regions", models[0].names, model.names)
+    parts = [models.read_model(state) for state in given]
+    for model in parts:
+        check_same("regions", parts[0].names, model.names)
     merged = [
-        reduce(_merged, group) for group in zip(*(model.states for model in models), strict=True)
+        reduce(_merged, group) for group in zip(*(model.states for model in parts), strict=True)
     ]
-    model = replace(models[0], states=merged)
+    model = replace(parts[0], states=merged)
     report(model)
-    return schema.dressed(model)
+    return models.dressed(model)
 
 
 def check_same(what: str, first: Any, second: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary import schema, tidy
+from xosg._boundary import models, tidy
 from xosg._boundary.axes import Axes
 from xosg._boundary.grids import Grid
 from xosg._boundary.state import Model
@@ -43,7 +43,7 @@ def _targets(regions: Any, grid: Grid, asked: BasisOptions) -> tuple[list[Target
             Target(grid, name, inside) for name, inside in zip(names, tiles, strict=True)
         ], names
     named = _named(regions, grid)
-    schema.check_region_names([name for name, _ in named])
+    models.check_region_names([name for name, _ in named])
     free, kept = np.ones(grid.size, bool), {}
     for name, target in named:
         if (own := target.inside & free).any():

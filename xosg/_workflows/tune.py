@@ -14,6 +14,7 @@ from xosg._boundary.basis import Basis
 from xosg._boundary.tidy import Ensemble
 from xosg._core import scores, slepian
 from xosg._core.model import remove_mean
+from xosg._runtime import warn
 from xosg._workflows import emulate, fit, forcing, options
 from xosg._workflows.bases import BasisOptions, Target
 from xosg._workflows.evaluate import evaluate
@@ -131,6 +132,11 @@ def choose_order(data: Ensemble, region: Any, max_order: int, settings: fit.Sett
         if _stands_out(matrix.diagonal(), rows - lag * size)
     ]
     by_partial, by_bic = max(lasting, default=0), int(bic.argmin())
+    if max(by_partial, by_bic) == most:
+        warn(
+            f"Lag {most}, the longest tried, still matters. Raise max_order= to see where that "
+            "ends."
+        )
     shape, pair = (
         (state.method.fields, len(state.basis.values)),
         ("field", "mode", "field_in", "mode_in"),

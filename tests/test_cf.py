@@ -1,0 +1,85 @@
+"""Everything that xosg writes passes the IOOS checker for CF 1.11, with no warning."""
+
+import pytest
+import xarray as xr
+from compliance_checker.suite import CheckSuite
+
+import xosg
+
+pytestmark = pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+
+
+def objections(path):
+    suite = CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(path)) as file:
+        results, crashes = suite.run_all(file, ["cf:1.11"], skip_checks=[])["cf:1.11"]
+
+    def walk(items):
+        for item in items:
+            if item.value[0] != item.value[1]:
+                yield from item.msgs or [item.name]
+            yield from walk(item.children or [])
+
+    return [*walk(results), *crashes.items()]
+
+
+def assert_all_pass(ds, folder, kinds=None, **options):
+    state = ds.osg.fit(**options)
+    coefficients = ds.slepian.project(state.basis)
+    writers = {
+        "saved": state.osg.save,
+        "compact": lambda path: state.osg.save(path, compact=True),
+        "plain": state.to_netcdf,
+        "no history": state.osg.drop_history().to_netcdf,
+        "emulation": state.osg.emulate(2).to_netcdf,
+        "basis": ds.slepian.basis(state.basis).to_dataset(promote_attrs=True).to_netcdf,
+        "coefficients": coefficients.to_netcdf,
+        "reconstruction": coefficients.slepian.reconstruct().to_netcdf,
+    }
+    for kind in kinds or writers:
+        writers[kind](folder / f"{kind}.nc")
+        assert objections(folder / f"{kind}.nc") == [], kind
+
+
+def test_the_checker_can_object(ds, tmp_path):
+    ds.drop_attrs().to_netcdf(tmp_path / "bare.nc")
+    assert objections(tmp_path / "bare.nc")
+
+
+def test_a_clean_ensemble(ds, tmp_path):
+    assert_all_pass(ds, tmp_path, modes=4)
+
+
+def test_the_papers_state(ds, tmp_path):
+    assert_all_pass(ds, tmp_path, ["plain"], method="paper", modes=4)
+
+
+def test_an_untidy_ensemble(ds, tmp_path):
+    ds = ds.drop_attrs().convert_calendar("noleap").transpose("time", "number", "longitude", ...)
+    ds = ds.assign_coords(number=list("abcde"))
+    ds.u10.attrs = {"units": "degC", "standard_name": "unknown", "GRIB_paramId": 130}
+    assert_all_pass(ds, tmp_path, ["plain", "emulation", "coefficients"], modes=4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("era5_members_old_cds.nc", {"variables": ["t", "r"]}),
+        ("era5_members_time_step.grib", {}),
+        ("cosmoe_rotated.nc", {"axes": {"member": "epsd_1"}}),
+        ("bccaq_annual.nc", {}),
+    ],
+)
+def test_real_files(data, name, options, tmp_path):
+    with xosg.open_ensemble(data / name) as ds:
+        assert_all_pass(
+            ds.load(), tmp_path, ["saved", "emulation", "coefficients"], modes=3, **options
+        )
+
+
+def test_coefficients_on_a_curvilinear_grid(data, tmp_path):
+    xr.load_dataset(data / "pop_curvilinear.nc").isel(time=0, drop=True).slepian.project(
+        modes=5
+    ).to_netcdf(tmp_path / "c.nc")
+    assert objections(tmp_path / "c.nc") == []

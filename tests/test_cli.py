@@ -1,0 +1,129 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+from builders import assert_same_model
+from mock_cds import MockCDS
+
+import xosg
+from xosg._cli import main
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def start(line):
+    return subprocess.Popen(
+        [sys.executable, "-m", "xosg", *line.split()],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def run(line):
+    return main(line.split())
+
+
+@pytest.mark.parametrize("state", ["state.nc", "state.zarr"])
+def test_a_weekly_job(ds, state, tmp_path, capsys):
+    for week in range(6):
+        ds.isel(time=slice(16 * week, 16 * week + 16)).to_netcdf(f"week{week}.nc")
+    (tmp_path / "torn.nc").write_bytes((tmp_path / "week3.nc").read_bytes()[:-3000])
+    assert run(f"fit week0.nc --region -3,4,41,46 -o {state}") == 0
+    assert run(f"update {state} week1.nc") == 0
+    assert run(f"update {state} week1.nc") == 1
+    assert run(f"update {state} week[12].nc --overlap skip") == 0
+    assert run(f"update {state} week2.nc --overlap skip") == 0
+    capsys.readouterr()
+    assert run(f"update {state} torn.nc") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("xosg: error: ")
+    assert "truncated" in line
+    jobs = [start(f"update {state} week{week}.nc") for week in (3, 4, 5)]
+    assert [("Added 16 steps" in job.communicate()[0], job.returncode) for job in jobs] == [
+        (True, 0)
+    ] * 3
+    with xosg.open_state(state) as final:
+        assert_same_model(final, ds.osg.fit(xosg.Region.box(-3, 4, 41, 46)))
+
+
+def test_emulate_info_and_evaluate(ds, tmp_path, capsys):
+    ds.rename(number="run").drop_attrs().to_netcdf("real.nc")
+    ds.mean("number").to_netcdf("mean.nc")
+    ring = [[-2, 41], [3, 41], [3, 45], [-2, 41]]
+    (tmp_path / "site.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    assert (
+        run(
+            "fit real.nc --region site.geojson --axis member=run --bounds u10=-30: --order 1 -o "
+            "state.nc"
+        )
+        == 0
+    )
+    assert run("info state.nc") == 0
+    assert "u10 ≥ -30" in capsys.readouterr().out
+    assert run("emulate state.nc --members 5 --seed 3 -o out.nc --progress") == 0
+    assert "Emulating: 100%" in capsys.readouterr().err
+    assert run("emulate state.nc --seed 3 --mean mean.nc --start 2014-01-05 -o new.zarr") == 0
+    with xosg.open_state("state.nc") as state:
+        xr.testing.assert_allclose(
+            xr.load_dataset("out.nc"), state.osg.emulate(5, seed=3), atol=1e-4
+        )
+        expected = state.osg.emulate(seed=3, mean=ds.mean("number"), time=slice("2014-01-05", None))
+        xr.testing.assert_allclose(xr.load_dataset("new.zarr"), expected, atol=1e-4)
+    assert run("evaluate out.nc real.nc --axis member=run --plot overview.png -o scores.nc") == 0
+    assert f"{xr.load_dataset('scores.nc').i_uq[0].median().item():.3f}" in capsys.readouterr().out
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_input_is_never_written_over(ds, state, capsys):
+    ds.to_netcdf("real.nc")
+    state.osg.save("state.nc")
+    assert run("fit r*.nc -o real.nc") == run("emulate state.nc -o ./state.nc") == 1
+    assert capsys.readouterr().err.count("one of the inputs") == 2
+    xr.testing.assert_equal(xr.load_dataset("real.nc"), ds)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["", "fit a.nc", "fit a.nc -o s.nc --region 1,2,3", "fit a.nc -o s.nc --bounds tp", "launch"],
+)
+def test_wrong_usage_is_one_line_and_exit_code_2(line, capsys):
+    with pytest.raises(SystemExit) as caught:
+        run(line)
+    assert (caught.value.code, capsys.readouterr().err.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    "command", ["", "demo", "fit", "update", "info", "emulate", "evaluate", "fetch"]
+)
+def test_every_command_has_help(command, capsys):
+    with pytest.raises(SystemExit) as caught:
+        run(f"{command} --help")
+    assert caught.value.code == 0
+    assert f"usage: xosg {command}" in capsys.readouterr().out
+
+
+def test_fetch_then_fit(monkeypatch, capsys):
+    with MockCDS() as cds:
+        for name, value in cds.environment.items():
+            monkeypatch.setenv(name, value)
+        assert run("fetch --region 10,12,40,41 --start 2014-01-30 --end 2014-02-02 -o era5") == 0
+        cds.fault = "licence"
+        assert run("fetch --region 10,12,40,41 --start 2015-01-01 --end 2015-01-01 -o era5") == 1
+    assert run("fit era5 -o state.nc") == 0
+    assert "32 steps" in capsys.readouterr().out
+
+
+def test_the_demo_leaves_a_state_an_emulation_and_a_figure(tmp_path, capsys):
+    assert run("demo") == 0
+    assert "ARP: 1,215 points, 301 modes" in capsys.readouterr().out
+    assert {path.name for path in (tmp_path / "xosg-demo").iterdir()} == {
+        "state.nc",
+        "emulation.nc",
+        "overview.png",
+    }
