@@ -8,7 +8,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
@@ -82,6 +82,14 @@ def single_threaded_blas() -> Iterator[None]:
             limiter = _blas_users.pop()
             if not _blas_users:
                 limiter.restore_original_limits()
+
+
+def blas_for(size: int) -> AbstractContextManager[None]:
+    """One BLAS thread for matrices this small.
+
+    NumPy and SciPy each bring a BLAS whose threads spin after a call, and so starve the other's.
+    """
+    return single_threaded_blas() if size < 1000 else nullcontext()
 
 
 def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

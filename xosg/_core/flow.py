@@ -11,7 +11,7 @@ from numpy import ndarray
 from xosg._core import tukey
 from xosg._core.model import Sums, ratio
 from xosg._core.moment_sums import population_moments
-from xosg._core.noise import Noise, Use, tile_slices
+from xosg._core.noise import Noise, Use
 from xosg._core.residual import Residual, shaped_residual
 from xosg._core.sampler import Sampler, simulate
 from xosg._core.tukey import Tukey
@@ -145,8 +145,8 @@ class FlowSampler(Sampler):
         process = Mixture(memory * ones[None], (1 - memory**2) * ones, np.eye(len(ones)))
         latent = simulate(process, noise, Use.WEATHER, members, positions, None)
         pattern, log_variance = pattern.astype(noise.dtype), log_variance.astype(noise.dtype)
-        for steps in tile_slices(positions):
-            field = (latent[steps] @ pattern)[:, :, None]
+        for tile in latent:
+            field = (tile @ pattern)[:, :, None]
             yield np.exp(np.sqrt(log_variance) * field - log_variance)
 
     def mix(self, smooth: ndarray, rough: ndarray | None, spread: ndarray) -> ndarray:

@@ -10,7 +10,8 @@ from xosg._core.flow import FlowSampler, Pointwise, flow_sampler
 from xosg._core.model import Method, Parameters, Record, Sums, add_sums, ratio
 from xosg._core.moment_sums import instant_sums, lag_sums, mean_square, population_moments
 from xosg._core.tukey import Tukey
-from xosg._core.var import Process, shrinkage, stable_var
+from xosg._core.var import Process
+from xosg._core.yule_walker import SimpleModel, shrinkage, stable_var
 
 
 class Moments(Method):
@@ -104,28 +105,50 @@ class Moments(Method):
             h = tukey.exact_h(kappa, g)
         return Tukey.with_variance(variance, g, h)
 
-    def _autocorrelations(self, sums: Sums, points: Pointwise) -> ndarray:
+    def _autocorrelations(self, points: Pointwise, lags: int) -> ndarray:
         """Of the coefficients, (lag from 0, entry, entry), before the spread weakens them."""
-        lagged = sums["mode_lagged"] * ratio(sums["steps"], sums["pairs"])[:, None, None]
-        lagged = np.concatenate([sums["mode_covariance"][None], lagged[: self.order]])
+        sums = points.sums
+        lagged = np.concatenate([sums["mode_covariance"][None], sums["mode_lagged"][:lags]])
         scale = ratio(np.ones(self.size), np.sqrt(lagged[0].diagonal()))
         lagged *= np.outer(scale, scale)
         by_field = lagged.reshape(len(lagged), self.fields, -1, self.fields, len(self.basis))
-        by_field /= points.kept_by_fields()[: len(lagged), :, None, :, None]
+        by_field *= self._allowance(points)[: len(lagged), :, None, :, None]
         np.fill_diagonal(lagged[0], 1)
         return lagged
 
+    def _allowance(self, points: Pointwise) -> ndarray:
+        """(lag from 0, field, field): makes up for the pairs lost to gaps, and for the spread."""
+        per_pair = np.r_[1, ratio(points.sums["steps"], points.sums["pairs"])]
+        return per_pair[:, None, None] / points.kept_by_fields()
+
+    def _persistence(self, points: Pointwise, weights: ndarray) -> ndarray:
+        """(lag from 1, field): the modes' own latent autocorrelation, averaged with `weights`."""
+        sums = points.sums
+        own = ratio(
+            sums["mode_lagged"].diagonal(axis1=1, axis2=2), sums["mode_covariance"].diagonal()
+        )
+        own *= np.repeat(
+            self._allowance(points)[1:].diagonal(axis1=1, axis2=2), len(self.basis), axis=1
+        )
+        own = points.transform.latent_autocorrelation(own).reshape(-1, *weights.shape)
+        return np.where(sums["pairs"][:, None] > 0, (own * weights).sum(axis=2), np.nan)[
+            : self.order
+        ]
+
     def _var(self, points: Pointwise) -> tuple[Process, ndarray]:
-        sums, transform = points.sums, points.transform
-        latent = transform.latent_correlation(self._autocorrelations(sums, points))
+        transform, shrink = points.transform, self._shrinkage(points.sums)
+        latent = transform.latent_correlation(
+            self._autocorrelations(points, self.order if shrink < 1 else 0)
+        )
         np.fill_diagonal(latent[0], 1)
         weights = transform.variance.reshape(self.fields, -1) * (self.basis**2).sum(axis=1)
         weights = ratio(weights, weights.sum(axis=1, keepdims=True), 1 / len(self.basis))
-        own = latent[1:].diagonal(axis1=1, axis2=2).reshape(self.order, *weights.shape)
-        persistence = np.where(
-            sums["pairs"][: self.order, None] > 0, (own * weights).sum(axis=2), np.nan
+        rank = (self.members - 1) * int(points.sums["steps"])
+        return stable_var(
+            latent,
+            SimpleModel(latent[0], rank, self._persistence(points, weights), weights),
+            shrink,
         )
-        return stable_var(latent, persistence, weights, self._shrinkage(sums))
 
     def _pointwise(self, sums: Sums, transform: Tukey) -> Pointwise:
         return Pointwise(sums, self.members, self.basis, self.neighbours, transform)

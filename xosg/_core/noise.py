@@ -2,11 +2,25 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
+import scipy
 from numpy import ndarray
 
 TILE = 64
+# The bins beyond 3.1 standard deviations, which are too wide to be stood for by their middles.
+_FAR_BINS = 128
+
+
+def _quantile(bins: ndarray, within: ndarray | float) -> ndarray:
+    """Bins count in from the tails, and their last bit is the sign."""
+    return scipy.special.ndtri(((bins >> 1) + within) / 2**16) * (1.0 - 2 * (bins & 1))
+
+
+@cache
+def _quantiles(dtype: np.dtype) -> ndarray:
+    return _quantile(np.arange(2**16), 0.5).astype(dtype)
 
 
 class Use(IntEnum):
@@ -25,31 +39,23 @@ class Noise:
     dtype: np.dtype
 
     def normals(self, use: Use, member: int, index: int, shape: tuple[int, int]) -> ndarray:
-        """Box-Muller on raw bits: faster than NumPy's normals, and fixed across its versions."""
+        """The normal quantile of 16 raw bits, by table, with 48 more bits in the far tails.
+
+        This is several times faster than NumPy's normals and, unlike them, fixed across versions.
+        """
         size = shape[0] * shape[1]
-        half = (size + 1) // 2
         key = (self.region, use, int(member), *divmod(int(index) % 2**64, 2**32))
         stream = np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
-        bits = stream.random_raw(half).astype("<u8", copy=False).view("<i4")
-        out = bits.astype(self.dtype).reshape(2, half)
-        radius, angle = np.abs(out[0]), out[1] * (np.pi / 2**31)
-        radius += 0.5
-        radius *= 2.0**-31 * (1 - 2.0**-23)
-        np.log(radius, out=radius)
-        radius *= -2
-        np.sqrt(radius, out=radius)
-        np.cos(angle, out=out[0])
-        np.sin(angle, out=out[1])
-        out *= radius
-        return out.reshape(-1)[:size].reshape(shape)
+        bins = stream.random_raw(-(-size // 4)).astype("<u8", copy=False).view("<u2")[:size]
+        out = _quantiles(self.dtype).take(bins)
+        far = np.flatnonzero(bins < _FAR_BINS)
+        within = ((stream.random_raw(len(far)) >> 16) + 0.5) / 2**48
+        out[far] = _quantile(bins[far], within)
+        return out.reshape(shape)
 
-    def tiles(self, use: Use, members: ndarray, tiles: ndarray, size: int) -> ndarray:
-        """(member, the steps of these tiles, size)."""
-        out = np.empty((len(members), len(tiles), TILE, size), self.dtype)
-        for row, member in enumerate(members):
-            for column, tile in enumerate(tiles):
-                out[row, column] = self.normals(use, member, tile, (TILE, size))
-        return out.reshape(len(members), -1, size)
+    def tiles(self, use: Use, member: int, tiles: ndarray, size: int) -> ndarray:
+        """(the steps of these tiles, size)."""
+        return np.concatenate([self.normals(use, member, tile, (TILE, size)) for tile in tiles])
 
 
 def tile_slices(positions: ndarray) -> list[slice]:

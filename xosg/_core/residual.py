@@ -28,7 +28,7 @@ class Residual:
         """(time, member, field × point) at the sorted positions, one tile of time after another."""
         filters = [matrix.astype(noise.dtype) for matrix in self.filters]
         memory = None if self.memory is None else self.memory.astype(noise.dtype)
-        last = np.zeros((len(members), self.size), noise.dtype)
+        carried = np.zeros((len(members), self.size), noise.dtype)
         wanted = positions // TILE
         for tile in np.unique(wanted[:, None] - np.arange(-(-self.warm_up // TILE) + 1)):
             steps = positions[wanted == tile] - tile * TILE
@@ -42,9 +42,8 @@ class Residual:
                 values[:, column] = shocks.T
             if memory is not None:
                 for now in values:
-                    last *= memory
-                    now += last
-                    last[...] = now
+                    now += carried
+                    np.multiply(now, memory, out=carried)
             if len(steps):
                 yield values if len(steps) == TILE else values[steps]
 

@@ -13,6 +13,8 @@ from xosg._core.runs import run_holding
 from xosg._core.tukey import Tukey
 from xosg._core.var import Process
 
+_ROWS_A_PRODUCT = 80
+
 
 def _lane_starts(positions: ndarray, length: int) -> ndarray:
     """The starts of the fewest spans of this length that hold all the sorted positions."""
@@ -24,8 +26,8 @@ def _lane_starts(positions: ndarray, length: int) -> ndarray:
 
 def simulate(
     var: Process, noise: Noise, use: Use, members: ndarray, positions: ndarray, runs: ndarray | None
-) -> ndarray:
-    """The process (time, member, entry) at sorted positions.
+) -> Iterator[ndarray]:
+    """The process (time, member, entry) at sorted positions, one tile of time after another.
 
     Time is cut into lanes that advance together, in one large product a step. Each lane begins
     early enough to forget that it began at zero, so the process is stationary everywhere. If
@@ -37,12 +39,15 @@ def simulate(
         assert runs is not None, "only a process that restarts may be unstable"
         lead = int((positions - run_holding(runs, positions)[:, 0]).max())
     span = int(positions[-1] - positions[0]) + 1
-    length = min(span, -(-span // max(1, span // max(TILE, 4 * lead))))
+    lanes = min(span // max(TILE, 4 * lead), -(-_ROWS_A_PRODUCT // len(members)))
+    length = -(-span // max(lanes, 1))
     starts = _lane_starts(positions, length)
     steps = starts[:, None] + np.arange(-lead - order, length)  # (lane, step)
     tiles = np.unique(steps // TILE)
-    shocks = var.shocks(noise.tiles(use, members, tiles, size))
-    x = shocks.take(np.searchsorted(tiles, steps // TILE) * TILE + steps % TILE, axis=1)
+    rows = np.searchsorted(tiles, steps // TILE) * TILE + steps % TILE
+    x = np.empty((len(members), *steps.shape, size), noise.dtype)
+    for own, member in zip(x, members, strict=True):
+        var.shocks(noise.tiles(use, member, tiles, size)).take(rows, axis=0, out=own, mode="clip")
     series, done = x.reshape(-1, *x.shape[2:]), order
     restarts = np.isin(steps[:, order:], [] if runs is None or not order else runs[:, 0])
     for step, lane in np.argwhere(restarts.T) + np.array([order, 0]):
@@ -52,7 +57,9 @@ def simulate(
         _restart(x[:, lane], step, var.shocks(np.stack(start)), var.as_var().stacked)
     var.advance(series, done, x.shape[2])
     lane = np.searchsorted(starts, positions, side="right") - 1
-    return var.observe(x.transpose(1, 2, 0, 3)[lane, positions - starts[lane] + lead + order])
+    place = positions - starts[lane] + lead + order
+    for part in tile_slices(positions):
+        yield var.observe(x.transpose(1, 2, 0, 3)[lane[part], place[part]])
 
 
 def _restart(x: ndarray, step: int, start: ndarray, stacked: ndarray) -> None:
@@ -83,7 +90,7 @@ class Sampler(ABC):
         loadings = self.loadings.astype(noise.dtype)
         rough = self.residual and self.residual.draw(noise, members, positions)
         for steps in tile_slices(positions):
-            coefficients = self.tukey.forward(latent[steps]).reshape(-1, fields, modes)
+            coefficients = self.tukey.forward(next(latent)).reshape(-1, fields, modes)
             smooth = np.empty((len(coefficients), fields, points), noise.dtype)
             np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
             smooth = smooth.reshape(-1, len(members), fields, points)

@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from xosg._core.domains import Domain, parse
 from xosg._core.sphere import arc, lon_lat
+from xosg._runtime import blas_for, threaded_map
 
 # The share of the kernel that may be left out at any node, which bounds the eigenvalues' error.
 _TRUNCATION = 1e-9
@@ -104,15 +105,20 @@ def _pivoted_cholesky(kernel: Kernel, nodes: ndarray) -> tuple[ndarray, list[nda
         among -= sum(block[:, drawn].T @ block[:, drawn] for block in blocks)
         # Pivots far smaller than the worst residual would magnify rounding.
         least = max(worst / 100, _TRUNCATION / 2)
-        corner, order, rank, _ = scipy.linalg.lapack.dpstrf(among, tol=least, lower=1)
+        with blas_for(len(among)):
+            corner, order, rank, _ = scipy.linalg.lapack.dpstrf(among, tol=least, lower=1)
         chosen = drawn[order[:rank] - 1]
-        rows = np.vstack([kernel(nodes[few], nodes) for few in np.array_split(chosen, 16)])
+        rows = np.vstack(
+            list(
+                threaded_map(
+                    lambda few: kernel(nodes[few], nodes),
+                    np.array_split(chosen, 32 if len(nodes) > 2000 else 1),
+                )
+            )
+        )
         for block in blocks:
             rows -= block[:, chosen].T @ block
-        rows = (
-            scipy.linalg.solve_triangular(np.tril(corner[:rank, :rank]), np.eye(rank), lower=True)
-            @ rows
-        )
+        rows = np.linalg.inv(np.tril(corner[:rank, :rank])) @ rows
         left -= np.einsum("pn,pn->n", rows, rows)
         left[chosen] = 0
         pivots.append(chosen)
@@ -171,12 +177,13 @@ def largest_bandlimit(domain: Domain, modes: float) -> int:
 def resolvable(values: ndarray, worst: float = _WORST_CONDITION) -> int:
     """How many of the leading functions (mode, point) these points can tell apart."""
     values = values[: values.shape[1]]
-    gram = values @ values.T
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    # Cholesky stops at the first leading block with an eigenvalue under the shift.
-    shifted = gram / np.outer(norms, norms) - np.eye(len(gram)) / worst**2
-    _, failed = scipy.linalg.lapack.dpotrf(shifted)
-    return failed - 1 if failed else len(gram)
+    with blas_for(len(values)):
+        gram = values @ values.T
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        # Cholesky stops at the first leading block with an eigenvalue under the shift.
+        shifted = gram / np.outer(norms, norms) - np.eye(len(gram)) / worst**2
+        _, failed = scipy.linalg.lapack.dpotrf(shifted)
+        return failed - 1 if failed else len(gram)
 
 
 def fix_signs(values: ndarray) -> ndarray:
@@ -188,11 +195,12 @@ def fix_signs(values: ndarray) -> ndarray:
 
 def projector(values: ndarray) -> ndarray:
     """The matrix (point, mode) that takes fields to their least-squares coefficients."""
-    gram = values @ values.T
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    gram /= np.outer(norms, norms)
-    factor, failed = scipy.linalg.lapack.dpotrf(gram)
-    if failed or scipy.linalg.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < 1e-7:
-        return np.linalg.pinv(values, rcond=1e-10)
-    inverse = scipy.linalg.cho_solve((factor, False), np.eye(len(gram)), check_finite=False)
-    return values.T @ (inverse / np.outer(norms, norms))
+    with blas_for(len(values)):
+        gram = values @ values.T
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        gram /= np.outer(norms, norms)
+        factor, failed = scipy.linalg.lapack.dpotrf(gram)
+        if failed or scipy.linalg.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < 1e-7:
+            return np.linalg.pinv(values, rcond=1e-10)
+        inverse = scipy.linalg.cho_solve((factor, False), np.eye(len(gram)), check_finite=False)
+        return values.T @ (inverse / np.outer(norms, norms))

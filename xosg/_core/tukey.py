@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from math import comb, factorial
 
 import numpy as np
 import scipy
 from numpy import ndarray
+
+from xosg._runtime import threaded_map
 
 # The fourth moment ends at h = 1/4.
 _LARGEST_H = 0.2499
@@ -60,35 +62,38 @@ class Tukey:
 
     def correlation(self, latent: ndarray) -> ndarray:
         """The correlations (..., entry, entry) that these latent ones give."""
-        return _correlation(latent, *self._pairs())
+        return self._over_pairs(_correlation, latent)
 
     def latent_correlation(self, observed: ndarray) -> ndarray:
-        """The inverse of `correlation`, by the secant method on the entries that still move."""
-        target = np.clip(observed, -1, 1)
-        if not (self.g.any() or self.h.any()):
-            return target
-        reached = self.correlation(target)
-        latent = np.clip(target**2 / np.where(reached == 0, 1, reached), -1, 1)
-        error = self.correlation(latent) - target
-        moving = np.nonzero(np.abs(error) > 1e-14)
-        before, error_before, error = target[moving], (reached - target)[moving], error[moving]
-        shape = np.stack([self.g, self.h, *_standardisers(self.g, self.h)])
-        for _ in range(30):
-            now = latent[moving]
-            change = np.where(error == error_before, np.inf, error - error_before)
-            latent[moving] = after = np.clip(now - error * (now - before) / change, -1, 1)
-            unsure = np.abs(after - now) > 1e-10
-            if not unsure.any():
-                break
-            moving = tuple(index[unsure] for index in moving)
-            before, error_before = now[unsure], error[unsure]
-            error = _correlation(after[unsure], shape[:, moving[-2]], shape[:, moving[-1]])
-            error -= target[moving]
-        return latent
+        """The inverse of `correlation`."""
+        return self._over_pairs(_latent_correlation, observed)
 
-    def _pairs(self) -> tuple[ndarray, ndarray]:
-        shape = np.stack([self.g, self.h, *_standardisers(self.g, self.h)])
-        return shape[:, :, None], shape[:, None, :]
+    def latent_autocorrelation(self, observed: ndarray) -> ndarray:
+        """The same for each entry with itself at another time, (..., entry)."""
+        return _latent_correlation(observed, self._shape, self._shape)
+
+    @cached_property
+    def _shape(self) -> ndarray:
+        """g, h, the mean of τ and one over its standard deviation."""
+        return np.stack(
+            [self.g, self.h, raw_moment(1, self.g, self.h), _variance(self.g, self.h) ** -0.5]
+        )
+
+    def _over_pairs(
+        self, function: Callable[[ndarray, ndarray, ndarray], ndarray], matrices: ndarray
+    ) -> ndarray:
+        """Apply to a few rows at a time, which stay in cache."""
+        shape, out = self._shape, np.empty_like(matrices)
+        count = max(30_000 // matrices[..., 0, :].size, 1)
+
+        def apply(start: int) -> None:
+            rows = slice(start, start + count)
+            out[..., rows, :] = function(
+                matrices[..., rows, :], shape[:, rows, None], shape[:, None]
+            )
+
+        list(threaded_map(apply, range(0, len(self.g), count)))
+        return out
 
 
 def lambert_w(x: ndarray) -> ndarray:
@@ -162,11 +167,6 @@ def _variance(g: ndarray, h: ndarray) -> ndarray:
     return raw_moment(2, g, h) - raw_moment(1, g, h) ** 2
 
 
-def _standardisers(g: ndarray, h: ndarray) -> tuple[ndarray, ndarray]:
-    """The mean of τ, and one over its standard deviation."""
-    return raw_moment(1, g, h), _variance(g, h) ** -0.5
-
-
 def skewness(g: ndarray, h: ndarray) -> ndarray:
     m1, m2, m3 = (raw_moment(n, g, h) for n in (1, 2, 3))
     return (m3 - 3 * m1 * m2 + 2 * m1**3) / (m2 - m1**2) ** 1.5
@@ -189,6 +189,21 @@ def _correlation(rho: ndarray, first: ndarray, second: ndarray) -> ndarray:
         moment *= np.exp(g1 * a + g2 * b) * scipy.special.exprel(g1 * g2 * moment)
         moment += a * b * scipy.special.exprel(g1 * a) * scipy.special.exprel(g2 * b)
     return (moment / np.sqrt(delta) - mean1 * mean2) * (scale1 * scale2)
+
+
+def _latent_correlation(observed: ndarray, first: ndarray, second: ndarray) -> ndarray:
+    """Invert `_correlation` by secants from 0. What no ρ can give is taken to ±1."""
+    target = np.clip(observed, -1, 1)
+    before, error_before, now = np.zeros_like(target), -target, target
+    for _ in range(40):
+        error = _correlation(now, first, second) - target
+        change = error - error_before
+        change[np.abs(change) < 1e-14] = np.inf
+        after = np.clip(now - error * (now - before) / change, -1, 1)
+        if np.abs(after - now).max(initial=0) < 1e-9:
+            break
+        before, error_before, now = now, error, after
+    return after
 
 
 def _solve(rising: Callable[[ndarray], ndarray], target: ndarray, largest: float) -> ndarray:

@@ -1,4 +1,4 @@
-"""Vector autoregressions (equation 9): estimation from sums, stability, and simulation."""
+"""Vector autoregressions (equation 9): least squares from sums, stability, and simulation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +10,6 @@ from numpy import ndarray
 # A start is forgotten once this much of it is left.
 FORGOTTEN = 5e-5
 LONGEST_MEMORY = 4000
-# Correlations nearer to singular than this give coefficients that float32 cannot carry.
-_LEAST_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,12 @@ class Var:
 
     @cached_property
     def factor(self) -> ndarray:
-        """F with Fᵀ F the innovation covariance."""
+        """Upper triangular F with Fᵀ F the innovation covariance."""
         factor, failed = scipy.linalg.lapack.dpotrf(self.innovation)
-        return matrix_root(self.innovation) if failed else factor
+        if failed:
+            factor = np.linalg.qr(matrix_root(self.innovation), mode="r")
+            factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
+        return factor
 
     @property
     def size(self) -> int:
@@ -44,7 +45,13 @@ class Var:
 
     def shocks(self, normals: ndarray) -> ndarray:
         """Innovations (..., entry) from standard normals."""
-        return _times(normals, self.factor)
+        flat, factor = normals.reshape(-1, self.size), self.factor.astype(normals.dtype, order="C")
+        out, width = np.empty_like(flat), max(self.size // 4, 128)
+        for start in range(0, self.size, width):
+            # The factor is triangular, so most columns need only some of the rows.
+            stop = start + width
+            np.matmul(flat[:, :stop], factor[:stop, start:stop], out=out[:, start:stop])
+        return out.reshape(normals.shape)
 
     def advance(self, x: ndarray, start: int, stop: int) -> None:
         """Turn innovations (series, time, entry) into the process, in place, over these steps."""
@@ -131,7 +138,12 @@ class Mixture:
             x[:, step] += (x[:, step - self.order : step] * oldest_first).sum(axis=1)
 
     def observe(self, x: ndarray) -> ndarray:
-        return _times(x, self.mixing)
+        mixing = self._single_mixing if x.dtype == np.float32 else self.mixing
+        return (x.reshape(-1, self.size) @ mixing).reshape(x.shape)
+
+    @cached_property
+    def _single_mixing(self) -> ndarray:
+        return self.mixing.astype(np.float32)
 
     def as_var(self) -> Var:
         phi = (self.mixing.T * self.phi[:, None, :]) @ np.linalg.inv(self.mixing.T)
@@ -139,11 +151,6 @@ class Mixture:
 
 
 Process = Var | Mixture
-
-
-def _times(rows: ndarray, matrix: ndarray) -> ndarray:
-    flat = rows.reshape(-1, len(matrix)) @ matrix.astype(rows.dtype)
-    return flat.reshape(*rows.shape[:-1], -1)
 
 
 def matrix_root(covariance: ndarray) -> ndarray:
@@ -200,102 +207,3 @@ def least_squares(gram: ndarray, size: int, rows: float) -> Var:
     innovation = (own - cross.T @ solution) / rows
     phi = solution.reshape(-1, size, size).transpose(0, 2, 1)
     return Var(phi, (innovation + innovation.T) / 2)
-
-
-def block_toeplitz(lagged: ndarray) -> ndarray:
-    """The covariance of (x_t, ..., x_{t−P}) from lagged[p] = E x_t x_{t−p}ᵀ."""
-    terms = range(len(lagged))
-    return np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in terms] for i in terms])
-
-
-def yule_walker(lagged: ndarray) -> Var | None:
-    """The VAR with these autocorrelations, or None if no process has them (by a margin)."""
-    size = lagged.shape[-1]
-    # With the oldest step first, the last block row of the factor regresses x_t on its past.
-    joint = block_toeplitz(lagged.transpose(0, 2, 1))
-    factor, failed = scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True)
-    if failed or factor.diagonal().min() ** 2 < _LEAST_RIDGE / 2:
-        return None
-    solution = factor[:-size, -size:]
-    if len(solution):
-        solution = scipy.linalg.solve_triangular(
-            factor[:-size, :-size], solution, check_finite=False
-        )
-    own = factor[-size:, -size:]
-    return Var(solution.reshape(-1, size, size)[::-1].transpose(0, 2, 1), own.T @ own)
-
-
-def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-    """Durbin-Levinson for each column of (lag from 1, process), with partial correlations capped.
-
-    Returns the autocorrelations (from lag 0) as capped, the coefficients and innovation variances.
-    """
-    rho = np.vstack([np.ones(autocorrelation.shape[1]), autocorrelation])
-    phi, variance = np.zeros((0, rho.shape[1])), rho[0].copy()
-    for lag in range(1, len(rho)):
-        expected = (phi * rho[lag - 1 : 0 : -1]).sum(axis=0)
-        cap = 0.98 if lag == 1 else 0.3
-        partial = np.clip(np.nan_to_num((rho[lag] - expected) / variance), -cap, cap)
-        rho[lag] = expected + partial * variance
-        phi = np.vstack([phi - partial * phi[::-1], partial])
-        variance = variance * (1 - partial**2)
-    return rho, phi, variance
-
-
-class SimpleModel:
-    """x = C₀^{1/2} u, where the entries of u are independent and those of a field persist alike.
-
-    `persistence` (lag from 1, field) is the autocorrelation to keep, averaged with `weights`
-    (field, mode); NaN where there is no evidence.
-    """
-
-    def __init__(self, correlation: ndarray, persistence: ndarray, weights: ndarray) -> None:
-        fields, modes = weights.shape
-        values, vectors = np.linalg.eigh(correlation)
-        roots = np.sqrt(np.maximum(values, _LEAST_RIDGE))
-        self._root = (vectors * roots) @ vectors.T
-        # The root mixes fields, so each field's u must overshoot to give the persistence asked.
-        shares = (self._root**2).reshape(fields, modes, fields, modes).sum(axis=3)
-        shares = np.einsum("fm,fmg->fg", weights, shares / shares.sum(axis=2, keepdims=True))
-        common = persistence.mean(axis=1, keepdims=True)
-        unmix = np.linalg.inv(0.9 * shares + 0.1 * np.eye(fields))
-        processes = _scalar_processes(common + (persistence - common) @ unmix.T)
-        self._rho, self._phi, self._variance = (np.repeat(p, modes, axis=-1) for p in processes)
-
-    def lagged(self, count: int) -> ndarray:
-        """The first autocorrelations, from lag 0."""
-        return np.stack([(self._root * rho) @ self._root for rho in self._rho[:count]])
-
-    def process(self) -> Mixture:
-        return Mixture(self._phi, self._variance, self._root)
-
-
-def shrinkage(rows: float, regressors: int) -> float:
-    """The weight of the simple model: 1 up to half a row a regressor, and 0 from two rows on."""
-    return float(np.clip((2 - rows / regressors) / 1.5, 0, 1)) if regressors else 0.0
-
-
-def stable_var(
-    lagged: ndarray, persistence: ndarray, weights: ndarray, shrink: float
-) -> tuple[Process, ndarray]:
-    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations at lags 0 and 1.
-
-    The repair adds white noise, which mends what the Tukey inversion bent, and past a few per
-    cent of it also leans on the simple model, which is always stable.
-    """
-    simple = None
-    for ridge in (0.0, _LEAST_RIDGE, 1e-3, 4e-3, 0.01, 0.02, 0.04, 0.08):
-        weight = shrink + (1 - shrink) * max(0.0, 10 * (ridge - 0.01))
-        if weight == 1:
-            break
-        mended = lagged.copy()
-        if weight:
-            simple = simple or SimpleModel(lagged[0], persistence, weights)
-            mended += weight * (simple.lagged(len(lagged)) - lagged)
-        mended[0] += ridge * np.eye(lagged.shape[-1])
-        mended /= 1 + ridge
-        var = yule_walker(mended)
-        if var is not None and var.memory is not None:
-            return var, mended[:2]
-    simple = simple or SimpleModel(lagged[0], persistence, weights)
-    return simple.process(), simple.lagged(2)

@@ -14,7 +14,7 @@ from xosg._core import bounds
 from xosg._core.climatology import Climatology, climatology
 from xosg._core.noise import Noise
 from xosg._core.sampler import Sampler
-from xosg._runtime import single_threaded_blas, threaded_map, warn
+from xosg._runtime import blas_for, single_threaded_blas, threaded_map, warn
 from xosg._workflows.forcing import Forcing
 from xosg.errors import InputError, ShortRecordWarning
 
@@ -91,9 +91,12 @@ class Drawer:
             values[..., points] = np.nan
             inside = values[..., :points].swapaxes(0, 1)
             for region, (_, anomalies, scale) in zip(self.regions, parts, strict=True):
-                inside[..., region.columns] = self._about(
-                    mean[steps, None][..., region.columns], anomalies, scale, region.sampler
-                )
+                centre = mean[steps, None][..., region.columns]
+                if isinstance(region.columns, slice):
+                    self._about(centre, anomalies, scale, region.sampler, out=inside)
+                else:
+                    self._about(centre, anomalies, scale, region.sampler, out=anomalies)
+                    inside[..., region.columns] = anomalies
             if self.match and spread is not None:
                 self._match(inside, mean[steps, None], spread[steps, None])
             for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
@@ -103,23 +106,22 @@ class Drawer:
                     )
 
     def _about(
-        self, mean: ndarray, anomalies: ndarray, scale: ndarray, sampler: Sampler
-    ) -> ndarray:
-        """Put anomalies about the mean, in place, within each field's bounds."""
+        self, mean: ndarray, anomalies: ndarray, scale: ndarray, sampler: Sampler, out: ndarray
+    ) -> None:
+        """Put anomalies about the mean, within each field's bounds."""
         # Matching keeps to the bounds itself, and needs members that are not tied on them.
         bounded = (
             [] if self.match else np.flatnonzero(np.isfinite(self.limits).any(axis=1)).tolist()
         )
         spread = sampler.total_spread(scale) if bounded else scale
         for field, limits in enumerate(self.limits):
-            own = anomalies[:, :, field]
+            own, centre = anomalies[:, :, field], mean[:, :, field]
             if field in bounded:
-                own[...] = bounds.censored(
-                    own, mean[:, :, field], spread[:, :, field], *limits, self.layout.members
+                out[:, :, field] = bounds.censored(
+                    own, centre, spread[:, :, field], *limits, self.layout.members
                 )
             else:
-                own += mean[:, :, field]
-        return anomalies
+                np.add(own, centre, out=out[:, :, field])
 
     def _match(self, values: ndarray, mean: ndarray, spread: ndarray) -> None:
         size = self.layout.members
@@ -136,7 +138,8 @@ def _region_drawer(
     climate = None if forcing.has_spread else climatology(state.shared, state.timeline.steps_a_day)
     noise = Noise(seed, state.stream, state.layout.dtype)
     pressed = state.shared["pressed"] / (state.steps * len(state.footprint))
-    sampler = state.method.sampler(state.record.sums, pressed)
+    with blas_for(state.method.size):
+        sampler = state.method.sampler(state.record.sums, pressed)
     return RegionDrawer(sampler, noise, forcing.timeline.runs, climate, columns)
 
 

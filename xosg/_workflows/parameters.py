@@ -8,11 +8,12 @@ import xarray as xr
 
 from xosg._boundary import cf
 from xosg._boundary.state import Model, State
-from xosg._runtime import warn
+from xosg._runtime import blas_for, warn
 
 
 def of_state(state: State) -> xr.Dataset:
-    fitted = state.method.parameters(state.record.sums)
+    with blas_for(state.method.size):
+        fitted = state.method.parameters(state.record.sums)
     for remark in fitted.remarks:
         warn(remark)
     var = fitted.var.as_var()

@@ -1,0 +1,67 @@
+"""The paper in plain float64 NumPy: whole-block arrays, BLAS products, SciPy's Lambert W."""
+
+import numpy as np
+from scipy.special import lambertw
+
+
+def fit(grids, inside, basis, order=2):
+    """Algorithm S1, for a (member, time, lat, lon) array a field and a basis (mode, point)."""
+    y = np.stack(
+        [grid.reshape(*grid.shape[:2], -1).take(np.flatnonzero(inside), axis=-1) for grid in grids],
+        dtype=np.float64,
+    )
+    fields, count, steps, points = y.shape
+    mean = y.mean(axis=1)
+    z = (y - mean[:, None]).reshape(-1, points)
+    s = z @ np.linalg.solve(basis @ basis.T, basis).T
+    sigma = np.sqrt(((z - s @ basis).reshape(y.shape) ** 2).mean(axis=1))
+    s = s.reshape(fields, count, steps, -1).transpose(1, 2, 0, 3).reshape(count, steps, -1)
+    square = s * s
+    gamma = square.mean(axis=(0, 1))
+    kappa = (square * square).mean(axis=(0, 1)) / gamma**2
+    h = np.maximum((np.sqrt(66 * np.maximum(kappa, 3) - 162) - 6) / 66, 1e-12)
+    omega = np.sqrt(gamma * (1 - 2 * h) ** 1.5)
+    latent = np.sign(s) * np.sqrt(lambertw(h * square / omega**2).real / h)
+    size = latent.shape[-1]
+    now = latent[:, order:].reshape(-1, size)
+    past = np.hstack([latent[:, order - p : -p].reshape(-1, size) for p in range(1, order + 1)])
+    phi = np.linalg.solve(past.T @ past, past.T @ now)
+    innovations = now - past @ phi
+    return mean, sigma, omega, h, phi, innovations.T @ innovations / len(now)
+
+
+def emulate(fitted, basis, count, seed=0):
+    """Algorithm S2, all members at once, as (field, member, time, point)."""
+    mean, sigma, omega, h, phi, covariance = fitted
+    (fields, steps, points), size = mean.shape, len(covariance)
+    order, random = len(phi) // size, np.random.default_rng(seed)
+    x = random.standard_normal(((steps + order) * count, size)) @ np.linalg.cholesky(covariance).T
+    x = x.reshape(-1, count, size)
+    for t in range(order, steps + order):
+        x[t] += np.hstack([x[t - p] for p in range(1, order + 1)]) @ phi
+    s = omega * x[order:] * np.exp(h * x[order:] ** 2 / 2)
+    smooth = (s.reshape(-1, len(basis)) @ basis).reshape(steps, count, fields, points)
+    noise = random.standard_normal((fields, count, steps, points))
+    return mean[:, None] + smooth.transpose(2, 1, 0, 3) + sigma[:, None] * noise
+
+
+def on_grid(members, inside):
+    """Members as maps, with NaN outside the region, which is how xosg returns them."""
+    maps = members.take(np.maximum(np.cumsum(inside) - 1, 0), axis=-1)
+    maps *= np.where(inside.ravel(), 1, np.nan)
+    return maps.reshape(*members.shape[:-1], *inside.shape)
+
+
+def bare_products(rows, fields, basis, order=2):
+    """A call that does only the float32 matrix products of the paper's fit."""
+    random, (modes, points) = np.random.default_rng(0), basis.shape
+    z = random.random((rows * fields, points), dtype=np.float32)
+    functions, residual = basis.astype(np.float32), np.zeros_like(z)
+
+    def products():
+        s = z @ functions.T
+        np.matmul(s, functions, out=residual)
+        s = s.reshape(rows, fields * modes)
+        return [s[lag:].T @ s[: rows - lag] for lag in range(order + 1)]
+
+    return products

@@ -1,0 +1,234 @@
+"""Speed and memory on the paper's case, as ratios within one run.
+
+    python benchmarks/speed.py [PART ...]
+
+The parts are year, basis, weekly, decade and seams; all of them take about a quarter of an hour
+and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and v10,
+ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
+"""
+
+import multiprocessing
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import plain
+import xarray as xr
+
+import xosg
+from xosg._core import slepian
+
+METHODS = ("moments", "paper")
+YEAR = 2920
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def best_of(rounds, calls):
+    """The least time of each call. They take turns, so that a busy spell hits them alike."""
+    times = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(rounds)]
+    return {name: min(row[name] for row in times) for name in calls}
+
+
+def _measured(function, arguments):
+    warnings.simplefilter("ignore")
+    seconds, _ = timed(lambda: function(*arguments))
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return seconds, int(status["VmHWM"].split()[0]) * 1024 / 1e9
+
+
+def alone(function, *arguments):
+    """Seconds and peak GB in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, arguments).result()
+
+
+def row(label, text):
+    print(f"| {label} | {text} |", flush=True)
+
+
+def year(folder):
+    ds = xosg.tutorial.synthetic_ensemble(YEAR)
+    basis = ds.slepian.basis("ARP")
+    inside = basis[0].notnull().reindex_like(ds, fill_value=False).values
+    functions, grids = basis.values[:, basis[0].notnull().values], [ds.u10.values, ds.v10.values]
+    fits = {
+        "plain": lambda: plain.fit(grids, inside, functions),
+        "products": plain.bare_products(10 * YEAR, 2, functions),
+    } | {method: lambda m=method: ds.osg.fit(basis, method=m) for method in METHODS}
+    fitted = {name: fits[name]() for name in ("plain", *METHODS)}
+    ours = fitted["paper"].osg.parameters().innovation_covariance.values.reshape(602, 602)
+    np.testing.assert_allclose(ours, fitted["plain"][-1], atol=1e-3)
+    t = best_of(5, fits)
+    row(
+        "Fit a year: plain NumPy; its bare float32 products",
+        f"{t['plain']:.1f} s; {t['products']:.2f} s",
+    )
+    for m in METHODS:
+        row(
+            f"Fit a year, {m}",
+            f"{t[m]:.2f} s: {t['plain'] / t[m]:.1f}x faster, {t[m] / t['products']:.2f}x the "
+            "products",
+        )
+    draws = {
+        "points": lambda: plain.emulate(fitted["plain"], functions, 10),
+        "maps": lambda: plain.on_grid(plain.emulate(fitted["plain"], functions, 10), inside),
+    } | {method: lambda m=method: fitted[m].osg.emulate(10, seed=0) for method in METHODS}
+    t = best_of(5, draws)
+    row(
+        "Emulate 10 members: plain NumPy, as maps; as bare points",
+        f"{t['maps']:.1f} s; {t['points']:.1f} s",
+    )
+    for m in METHODS:
+        row(
+            f"Emulate 10 members as maps, {m}",
+            f"{t[m]:.2f} s: {t['maps'] / t[m]:.1f}x faster; {t['points'] / t[m]:.1f}x",
+        )
+    drawn = draws["moments"]()
+    row("All scores for a year", f"{timed(lambda: drawn.osg.evaluate(ds))[0]:.1f} s")
+
+
+def basis(folder):
+    import pyshtools
+
+    def fresh(spacing, **options):
+        slepian._concentrate.cache_clear()
+        lat, lon = np.arange(12, 30.01, spacing), np.arange(33, 60.01, spacing)
+        return xr.Dataset(coords={"lat": lat, "lon": lon}).slepian.basis("ARP", **options)
+
+    t = best_of(3, {q: lambda q=q: fresh(0.5, bandlimit=q) for q in (61, 181)})
+    row("Basis, band limit 181", f"{t[181]:.2f} s")
+    globe = {"lat": 90 - np.arange(360) / 2, "lon": np.arange(720) / 2}
+    mask = fresh(0.5, bandlimit=61)[0].notnull().reindex(globe, fill_value=False).values.astype(int)
+    theirs, _ = timed(lambda: pyshtools.Slepian.from_mask(mask, 60, nmax=50))
+    row(
+        "Basis, band limit 61",
+        f"{t[61]:.3f} s: {theirs / t[61]:.0f}x faster than pyshtools ({theirs:.0f} s)",
+    )
+    seconds, large = timed(lambda: fresh(0.125, bandlimit=635))
+    row(f"Basis of {len(large):,} modes on {large[0].count().item():,} points", f"{seconds:.0f} s")
+
+
+def weekly(folder):
+    """The same few weeks come round again under later dates."""
+    ds = xosg.tutorial.synthetic_ensemble(248 + 4 * 56)
+
+    def week(number):
+        block = ds.isel(time=slice(248 + number % 4 * 56, 304 + number % 4 * 56))
+        return block.assign_coords(time=block.time + np.timedelta64(number // 4 * 28, "D")).copy(
+            deep=True
+        )
+
+    def on_disk(path, block):
+        with xosg.open_state(path) as state:
+            block.osg.update(state).osg.save(path)
+
+    for method in METHODS:
+        state, kept = ds.isel(time=slice(248)).osg.fit("ARP", method=method), {}
+        for number in range(500):
+            if number + 1 in (10, 500):
+                kept[number] = state
+            state = week(number).osg.update(state)
+        blocks = {n: week(n) for n in kept}
+        early, late = best_of(
+            15, {n: lambda n=n, k=kept, b=blocks: b[n].osg.update(k[n]) for n in kept}
+        ).values()
+        row(
+            f"500th weekly update in memory, {method}",
+            f"{late:.3f} s: {late / early:.2f}x the 10th",
+        )
+        for number, state in kept.items():
+            state.osg.save(folder / f"{number}.zarr")
+        times = [
+            [timed(lambda n=n, b=week(n + i): on_disk(folder / f"{n}.zarr", b))[0] for n in kept]
+            for i in range(9)
+        ]  # noqa: B008
+        early, late = np.median(times, axis=0)
+        row(
+            f"The same on Zarr (open, update, save), {method}",
+            f"{late:.2f} s: {late / early:.2f}x the 10th",
+        )
+
+
+def _fit(files, method, path=None):
+    state = xosg.open_ensemble(files).osg.fit("ARP", method=method, block="1YS")
+    if path:
+        state.osg.save(path)
+
+
+def _write_members(path, out):
+    xosg.open_state(path).osg.emulate(30, seed=0, chunks="auto").to_zarr(out, zarr_format=2)
+
+
+def decade(folder):
+    whole = xosg.tutorial.synthetic_ensemble(29_216, chunks=512)
+    files = [folder / f"{year}.nc" for year in range(2014, 2024)]
+    for path in files:
+        whole.sel(time=path.stem).to_netcdf(path)
+    history = 4 * 29_216 * 1215 * 4 / 1e9
+    for method in METHODS:
+        one = min(alone(_fit, files[:1], method)[0] for _ in range(2))
+        ten, peak = alone(_fit, files, method)
+        row(
+            f"Fit ten yearly files, {method}",
+            f"{ten:.0f} s: {ten / one:.1f}x one year; {peak - history:.2f} GB beyond the "
+            f"history's {history:.2f}",
+        )
+    _fit(files, "moments", folder / "state.nc")
+    for path in files[1:]:
+        path.unlink()
+    with xosg.open_state(folder / "state.nc") as state:
+        state.osg.save(folder / "compact.nc", compact=True)
+        with xosg.open_state(folder / "compact.nc") as compact:
+            exact, rounded = (s.osg.emulate(seed=0, time="2014-07").u10 for s in (state, compact))
+        change = (rounded - exact) / state.u10_spread.sel(time=exact.time)
+    size = (folder / "compact.nc").stat().st_size
+    row(
+        "Compact ten-year state",
+        f"{size / 1e6:.0f} MB: {2 * 10 * 29_216 * 1215 * 4 / size:.1f}x smaller than the members",
+    )
+    row(
+        "Its change to emulations, in local spreads",
+        f"{np.sqrt((change**2).mean()).item():.1%} rms, {abs(change).max().item():.0%} at most",
+    )
+    seconds, peak = alone(_write_members, folder / "state.nc", folder / "members.zarr")
+    row("Write 30 members of ten years to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
+
+
+def seams(folder):
+    ds = xosg.tutorial.synthetic_ensemble(1460, box=(0, 360, -90, 90), spacing=3)
+    seconds, tree = timed(ds.osg.fit_mosaic)
+    tree.osg.save(folder / "globe.nc")
+    with xosg.open_state(folder / "globe.nc") as reopened:
+        drawn = reopened.osg.emulate(seed=0)
+    row(f"Fit a 3° globe of 1,460 steps in {len(tree) - 1} tiles", f"{seconds:.1f} s")
+    region = tree["mosaic"].region
+    inside = region == region.roll(longitude=1)
+    real, ours = (
+        xr.corr(z, z.roll(longitude=1), ["number", "time"])
+        for z in (x.u10 - x.u10.mean("number") for x in (ds, drawn))
+    )
+    for label, where in (("within tiles", inside), ("across seams", ~inside)):
+        row(
+            f"Correlation of east-west neighbours {label}",
+            f"{ours.where(where).mean().item():.2f}, against the data's "
+            f"{real.where(where).mean().item():.2f}",
+        )
+
+
+PARTS = {part.__name__: part for part in (year, basis, weekly, decade, seams)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print("| | |\n|---|---|")
+    for name in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as temporary:
+            PARTS[name](Path(temporary))
