@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -148,9 +149,9 @@ def weekly(folder):
         for number, state in kept.items():
             state.osg.save(folder / f"{number}.zarr")
         times = [
-            [timed(lambda n=n, b=week(n + i): on_disk(folder / f"{n}.zarr", b))[0] for n in kept]
+            [timed(partial(on_disk, folder / f"{n}.zarr", week(n + i)))[0] for n in kept]
             for i in range(9)
-        ]  # noqa: B008
+        ]
         early, late = np.median(times, axis=0)
         row(
             f"The same on Zarr (open, update, save), {method}",

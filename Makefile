@@ -1,0 +1,33 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs benchmarks
+
+demo: .venv/plot.installed
+	$(BIN)/xosg demo
+
+test: .venv/dev.installed
+	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy xosg
+
+docs: .venv/dev.installed
+	$(BIN)/mkdocs build --strict --quiet
+
+benchmarks: .venv/dev.installed
+	$(BIN)/python benchmarks/fidelity.py
+	$(BIN)/python benchmarks/speed.py
+
+# uv is several times faster, but only pip reads pip's settings, such as a mirror.
+.venv/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$*]' \
+		|| $(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
