@@ -37,7 +37,8 @@ def test_a_value_depends_only_on_seed_member_and_time(
         part,
         whole.isel(number=slice(members), time=slice(start, start + length)),
         rtol=0,
-        atol=1e-4,
+        # Matching divides by a group's own spread, which magnifies rounding where that is small.
+        atol=1e-3 if match else 1e-4,
     )
 
 
@@ -111,7 +112,7 @@ def rain(ds):
 @pytest.mark.parametrize("method", ["moments", "paper"])
 def test_rain_is_bounded_by_default_and_keeps_its_total(rain, method):
     state = rain.osg.fit(method=method)
-    drawn = state.osg.emulate(40, seed=0).tp
+    drawn = state.osg.emulate(1000, seed=0).tp
     assert "tp ≥ 0" in repr(state.osg.summary())
     assert drawn.min() == 0
     assert float(drawn.mean()) == pytest.approx(float(rain.tp.mean()), rel=0.03)

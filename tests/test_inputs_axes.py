@@ -233,7 +233,7 @@ def gaussian(ds):
 def test_any_grid_with_positions(ds, regrid, region):
     ds = regrid(bare(ds))
     state = ds.isel(time=slice(60, None)).osg.update(ds.isel(time=slice(60)).osg.fit(region))
-    drawn = state.osg.emulate(seed=0)
+    drawn = state.osg.emulate(100, seed=0)
     spread = drawn.osg.evaluate(ds, scores="spread").spread
     assert drawn.u10.dims == ds.u10.dims
     assert float((spread[0] / spread[1]).mean()) == pytest.approx(1, abs=0.05)

@@ -97,8 +97,9 @@ def test_the_var_is_always_stable(members, steps, order, integrations, seed):
 def test_emulation_is_stationary_from_the_start_and_after_a_gap():
     ds, basis = known_ensemble(steps=1000)
     state = ds.drop_isel(time=range(500, 700)).osg.fit(basis)
-    drawn = state.osg.emulate(1500, seed=0, time=state.time[[0, 1, 500]]).x
-    np.testing.assert_allclose(drawn.std("member"), 1, atol=0.12)
+    calm = xr.zeros_like(ds.isel(member=0, time=[0, 1, 700], drop=True))
+    drawn = state.osg.emulate(3000, seed=0, mean=calm, spread=calm + 1, ddof=1).x
+    np.testing.assert_allclose(drawn.std("member"), 1, atol=0.06)
 
 
 def test_the_spread_follows_the_weather_without_doubling_the_tails():

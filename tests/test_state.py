@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -117,19 +118,20 @@ def test_the_summary_keeps_users_text_as_text(ds):
     assert "<b>" not in summary._repr_html_()
 
 
-@pytest.mark.parametrize("method", ["moments", "paper"])
-def test_format_1_opens_emulates_and_updates(method):
+@pytest.mark.parametrize("name", ["moments.nc", "paper.nc", "mosaic.nc", "store.zarr"])
+def test_format_1_opens_emulates_and_updates(name, tmp_path):
     """These files never change: every release must read them. See fixtures/README.md."""
-    expected = xr.load_dataset(FIXTURES / f"format1_{method}_emulated.nc")
+    path = FIXTURES / f"format1_{name}"
+    expected = xr.load_dataset(FIXTURES / f"{path.stem}_emulated.nc")
     block = xr.load_dataset(FIXTURES / "format1_block.nc")
-    with xosg.open_state(FIXTURES / f"format1_{method}.nc") as state:
-        before, updated = state.osg.emulate(2, seed=1), block.osg.update(state)
+    if path.suffix == ".zarr":
+        shutil.unpack_archive(f"{path}.zip", path := tmp_path / path.name)
+    with xosg.open_state(path) as state:
+        before, after = (s.osg.emulate(2, seed=1) for s in (state, block.osg.update(state)))
     xr.testing.assert_allclose(
         before, expected.sel(stage=0, time=before.time, drop=True), atol=1e-3
     )
-    xr.testing.assert_allclose(
-        updated.osg.emulate(2, seed=1), expected.sel(stage=1, drop=True), atol=1e-3
-    )
+    xr.testing.assert_allclose(after, expected.sel(stage=1, drop=True), atol=1e-3)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")

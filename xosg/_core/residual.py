@@ -58,7 +58,7 @@ def _smoothed(values: ndarray, weights: ndarray, neighbours: ndarray) -> ndarray
     total = np.stack([values * weights, weights])
     for parent in [*neighbours] * 2:
         spread_out = total + total[..., parent]
-        np.add.at(spread_out, (..., parent), total)
+        np.add.at(spread_out.T, parent, total.T)
         total = spread_out
     return total[0] / np.maximum(total[1], 1e-300)
 

@@ -35,7 +35,7 @@ class Var:
         """Upper triangular F with Fᵀ F the innovation covariance."""
         factor, failed = scipy.linalg.lapack.dpotrf(self.innovation)
         if failed:
-            factor = np.linalg.qr(matrix_root(self.innovation), mode="r")
+            factor = scipy.linalg.qr(matrix_root(self.innovation), mode="r")[0]
             factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
         return factor
 

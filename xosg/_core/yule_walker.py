@@ -17,10 +17,10 @@ def yule_walker(lagged: ndarray) -> Var | None:
     """The VAR with these autocorrelations, or None if no process has them (by a margin)."""
     size = lagged.shape[-1]
     # With the oldest step first, the last block row of the factor regresses x_t on its past.
-    joint = np.zeros((len(lagged), size, len(lagged), size))
+    blocks = np.zeros((len(lagged), size, len(lagged), size))
     for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
-        joint[row, :, column] = lagged[row - column]
-    joint = joint.reshape(len(lagged) * size, -1)
+        blocks[row, :, column] = lagged[row - column]
+    joint = blocks.reshape(len(lagged) * size, -1)
     factor, failed = scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True, clean=False)
     if failed or factor.diagonal().min() ** 2 < _LEAST_RIDGE / 2:
         return None
