@@ -2,13 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-oldest lint docs benchmarks
 
 demo: .venv/plot.installed
 	$(BIN)/xosg demo
 
 test: .venv/dev.installed
 	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+test-oldest: .venv/dev.installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable '.[test]'
+	.venv-oldest/bin/pytest --numprocesses auto --dist worksteal
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,0 +1,47 @@
+site_name: xosg
+site_description: Online stochastic generators for regional climate ensembles
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+markdown_extensions: [tables, fenced_code]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - Using it:
+      - inputs.md
+      - regions.md
+      - emulating.md
+      - state.md
+      - evaluation.md
+      - plots.md
+      - large-data.md
+      - command-line.md
+      - fetching.md
+      - limits.md
+  - How it works:
+      - method.md
+      - equations.md
+      - fidelity.md
+      - performance.md
+      - case-study.md
+  - api.md
+  - architecture.md
