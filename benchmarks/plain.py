@@ -65,3 +65,19 @@ def bare_products(rows, fields, basis, order=2):
         return [s[lag:].T @ s[: rows - lag] for lag in range(order + 1)]
 
     return products
+
+
+def bare_drawing_products(rows, fields, basis, order=2):
+    """The same for emulation, as if the VAR's steps could all be taken at once."""
+    random, size = np.random.default_rng(0), fields * len(basis)
+    past = random.random((rows, order * size), dtype=np.float32)
+    phi = random.random((order * size, size), dtype=np.float32)
+    functions = basis.astype(np.float32)
+    smooth = np.zeros((rows * fields, basis.shape[1]), np.float32)
+
+    def products():
+        # The innovations' factor is triangular, so half a product stands for it.
+        past[:, : size // 2] @ phi[: size // 2]
+        np.matmul((past @ phi).reshape(-1, len(basis)), functions, out=smooth)
+
+    return products

@@ -41,6 +41,8 @@ def best_of(rounds, calls):
 
 def _measured(function, arguments):
     warnings.simplefilter("ignore")
+    # Imports that happen on first use are not part of the job.
+    xosg.tutorial.synthetic_ensemble(8, spacing=6, chunks=4).osg.fit()
     seconds, _ = timed(lambda: function(*arguments))
     status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
     return seconds, int(status["VmHWM"].split()[0]) * 1024 / 1e9
@@ -56,6 +58,13 @@ def row(label, text):
     print(f"| {label} | {text} |", flush=True)
 
 
+def compare(job, t):
+    row(f"{job}: plain NumPy; the bare products", f"{t['plain']:.1f} s; {t['products']:.2f} s")
+    for m in METHODS:
+        faster, floor = t["plain"] / t[m], t[m] / t["products"]
+        row(f"{job}, {m}", f"{t[m]:.2f} s: {faster:.1f}x faster, {floor:.2f}x the products")
+
+
 def year(folder):
     ds = xosg.tutorial.synthetic_ensemble(YEAR)
     basis = ds.slepian.basis("ARP")
@@ -68,31 +77,12 @@ def year(folder):
     fitted = {name: fits[name]() for name in ("plain", *METHODS)}
     ours = fitted["paper"].osg.parameters().innovation_covariance.values.reshape(602, 602)
     np.testing.assert_allclose(ours, fitted["plain"][-1], atol=1e-3)
-    t = best_of(5, fits)
-    row(
-        "Fit a year: plain NumPy; its bare float32 products",
-        f"{t['plain']:.1f} s; {t['products']:.2f} s",
-    )
-    for m in METHODS:
-        row(
-            f"Fit a year, {m}",
-            f"{t[m]:.2f} s: {t['plain'] / t[m]:.1f}x faster, {t[m] / t['products']:.2f}x the "
-            "products",
-        )
+    compare("Fit a year", best_of(7, fits))
     draws = {
-        "points": lambda: plain.emulate(fitted["plain"], functions, 10),
-        "maps": lambda: plain.on_grid(plain.emulate(fitted["plain"], functions, 10), inside),
+        "plain": lambda: plain.on_grid(plain.emulate(fitted["plain"], functions, 10), inside),
+        "products": plain.bare_drawing_products(10 * YEAR, 2, functions),
     } | {method: lambda m=method: fitted[m].osg.emulate(10, seed=0) for method in METHODS}
-    t = best_of(5, draws)
-    row(
-        "Emulate 10 members: plain NumPy, as maps; as bare points",
-        f"{t['maps']:.1f} s; {t['points']:.1f} s",
-    )
-    for m in METHODS:
-        row(
-            f"Emulate 10 members as maps, {m}",
-            f"{t[m]:.2f} s: {t['maps'] / t[m]:.1f}x faster; {t['points'] / t[m]:.1f}x",
-        )
+    compare("Emulate 10 members of a year", best_of(7, draws))
     drawn = draws["moments"]()
     row("All scores for a year", f"{timed(lambda: drawn.osg.evaluate(ds))[0]:.1f} s")
 

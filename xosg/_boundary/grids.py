@@ -239,7 +239,7 @@ class Footprint:
         """From (..., point) to (..., *grid), with NaN outside."""
         outside = np.full((*values.shape[:-1], 1), np.nan, np.result_type(values, np.float32))
         gridded = np.concatenate([values, outside], axis=-1).take(
-            self.point_at, axis=-1, mode="clip"
+            self.point_at, axis=-1, mode="wrap"
         )
         return gridded.reshape((*values.shape[:-1], *self.grid.shape))
 

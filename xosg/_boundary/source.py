@@ -48,7 +48,7 @@ class Gather:
         ):
             for column, member in enumerate(self.members):
                 flat = array[member].reshape(length, fields.stop - fields.start, -1)
-                values = flat.take(self.cells, axis=-1, mode="clip")
+                values = flat.take(self.cells, axis=-1, mode="wrap")
                 out[:, column, fields] = (
                     values if (scale, offset) == (1, 0) else values * np.float64(scale) + offset
                 )

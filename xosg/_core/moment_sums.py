@@ -43,7 +43,7 @@ def _with_neighbours(values: ndarray, neighbours: ndarray) -> ndarray:
     # The first neighbour is the point before, or none; a shifted view spares the gather.
     products[0, :, 1:] = _over_rows(values[..., 1:], values[..., :-1])
     for part in _cache_sized(values):
-        products[1] += _over_rows(part, part.take(neighbours[1], axis=-1, mode="clip"))
+        products[1] += _over_rows(part, part.take(neighbours[1], axis=-1, mode="wrap"))
     return products
 
 

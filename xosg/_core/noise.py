@@ -47,7 +47,7 @@ class Noise:
         key = (self.region, use, int(member), *divmod(int(index) % 2**64, 2**32))
         stream = np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
         bins = stream.random_raw(-(-size // 4)).astype("<u8", copy=False).view("<u2")[:size]
-        out = _quantiles(self.dtype).take(bins)
+        out = _quantiles(self.dtype).take(bins, mode="wrap")
         far = np.flatnonzero(bins < _FAR_BINS)
         within = ((stream.random_raw(len(far)) >> 16) + 0.5) / 2**48
         out[far] = _quantile(bins[far], within)

@@ -47,7 +47,7 @@ def simulate(
     rows = np.searchsorted(tiles, steps // TILE) * TILE + steps % TILE
     x = np.empty((len(members), *steps.shape, size), noise.dtype)
     for own, member in zip(x, members, strict=True):
-        var.shocks(noise.tiles(use, member, tiles, size)).take(rows, axis=0, out=own, mode="clip")
+        var.shocks(noise.tiles(use, member, tiles, size)).take(rows, axis=0, out=own, mode="wrap")
     series, done = x.reshape(-1, *x.shape[2:]), order
     restarts = np.isin(steps[:, order:], [] if runs is None or not order else runs[:, 0])
     for step, lane in np.argwhere(restarts.T) + np.array([order, 0]):

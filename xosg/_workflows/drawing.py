@@ -102,7 +102,7 @@ class Drawer:
             for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
                 for row, member in zip(array, values[first - members[0] :], strict=False):
                     member[:, fields].astype(row.dtype, copy=False).take(
-                        self.footprint.point_at, axis=-1, out=row[steps], mode="clip"
+                        self.footprint.point_at, axis=-1, out=row[steps], mode="wrap"
                     )
 
     def _about(
