@@ -133,7 +133,7 @@ def main(folder=DATA):
             print(f"| **{title}** | | {'' if columns[1] else 'too little data'} |")
             for label in columns[0]:
                 cells = (
-                    ", ".join(f"{float(x):.3f}" for x in column.get(label, []))
+                    ", ".join(f"{float(x):z.3f}" for x in column.get(label, []))
                     for column in columns
                 )
                 print(f"| {label} | {' | '.join(cells)} |", flush=True)

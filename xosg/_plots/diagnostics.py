@@ -101,7 +101,7 @@ def choose_order(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> list[A
     ax.set_ylabel(
         "partial autocorrelation of a mode\n(median and 10–90%)", color=lines[0].get_color()
     )
-    twin.set_ylabel("BIC a row", color=lines[1].get_color())
+    twin.set_ylabel("BIC per row", color=lines[1].get_color())
     style.whole_ticks(ax.xaxis)
     style.make_room(ax, 1)
     style.key(twin, lines)

@@ -202,7 +202,7 @@ def var_matrix(
         text = (
             f"mode of {fields.item()}"
             if fields.size == 1
-            else f"{modes} mode{'s' * (modes > 1)} a field"
+            else f"{modes} mode{'s' * (modes > 1)} per field"
         )
         axis.set_label_text(style.literal(text + ", earlier" * (lagged and bool(end))))
     if sum(len(str(name)) for name in matrix["field_in"].values) > 24:
