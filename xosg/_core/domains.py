@@ -88,6 +88,8 @@ class Outline:
             for turn in (-360, 0, 360, 720)
         ]
         whole = shapely.union_all(_polygons(shapely.GeometryCollection(pieces)), grid_size=1e-9)
+        # Older GEOS leaves the last bit off that grid.
+        whole = shapely.transform(whole, lambda corners: corners.round(9))
         return cls(shapely.MultiPolygon(_polygons(whole.simplify(0))).normalize())
 
     @property
