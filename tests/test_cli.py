@@ -127,3 +127,13 @@ def test_the_demo_leaves_a_state_an_emulation_and_a_figure(tmp_path, capsys):
         "emulation.nc",
         "overview.png",
     }
+
+
+def test_advice_is_spelled_as_options(ds, tmp_path, capsys):
+    data, state = str(tmp_path / "in.nc"), str(tmp_path / "state.nc")
+    ds.drop_vars("number").rename(number="run").to_netcdf(data)
+    assert main(["fit", data, "-o", state]) == 1
+    assert "pass --axis member=run." in capsys.readouterr().err
+    assert main(["fit", data, "-o", state, "--axis", "member=run"]) == 0
+    assert main(["update", state, data]) == 1
+    assert "pass --overlap skip to" in capsys.readouterr().err

@@ -185,7 +185,7 @@ def test_the_yardstick_is_the_noise_between_emulations(state):
 def test_cross_validation_of_a_true_model_is_calibrated():
     ds, basis = on_points(np.random.default_rng(0).normal(size=(30, 1500, 2)))
     ds.x[0] *= 0.5
-    found = ds.osg.cross_validate(basis, members=19, level=0.8, leave_out=[0, 7], seed=0).sel(
+    found = ds.osg.cross_validate(basis, members=19, interval=0.8, leave_out=[0, 7], seed=0).sel(
         field="x"
     )
     assert found.coverage.sel(left_out=7) == pytest.approx(0.8, abs=0.035)

@@ -136,3 +136,42 @@ def test_an_error_page_is_not_data(tmp_path):
     (tmp_path / "era5.nc").write_text("<html>503</html>")
     with pytest.raises(InputError, match="not NetCDF, GRIB, Zarr or a zip"):
         xosg.open_ensemble(tmp_path / "era5.nc")
+
+
+@pytest.mark.parametrize("label", [lambda x: x, lambda x: [x]])
+def test_one_file_a_level(ds, tmp_path, label):
+    whole = xr.concat([ds, 2 * ds], xr.DataArray([500, 850], dims="level", name="level"))
+    parts = [p.sel(level=label(level)) for level in (850, 500) for p in periods(whole)]
+    xr.testing.assert_equal(xosg.open_ensemble(write(tmp_path, parts)), whole)
+
+
+def test_periods_at_different_levels_are_refused(ds, tmp_path):
+    parts = [p.assign_coords(height=h) for p, h in zip(periods(ds), (10, 10, 100), strict=True)]
+    with pytest.raises(InputError, match=r"levels \(height\) cover different times"):
+        xosg.open_ensemble(write(tmp_path, parts))
+    low, high = parts[0].osg.fit(), parts[2].osg.fit()
+    with pytest.raises(InputError, match=r"differ in levels: \[10\] and \[100\]"):
+        xosg.merge([low, high])
+    with pytest.raises(InputError, match="Give the same levels"):
+        parts[2].osg.update(low)
+
+
+def test_variables_keep_their_own_heights(ds, tmp_path):
+    parts = [ds[["u10"]].assign_coords(height=10), ds[["v10"]].assign_coords(height=2)]
+    opened = xosg.open_ensemble(write(tmp_path, parts))
+    state = opened.osg.update(opened.isel(time=slice(50)).osg.fit(), overlap="skip")
+    drawn = state.osg.emulate(1)
+    assert (drawn.height_u10, drawn.height_v10) == (10, 2)
+
+
+def test_files_in_two_calendars_are_refused(ds, tmp_path):
+    first, second, _ = periods(ds)
+    with pytest.raises(InputError, match="The calendar of .*part2.nc is 'standard'"):
+        xosg.open_ensemble(write(tmp_path, [first, second.convert_calendar("noleap")]))
+
+
+def test_a_final_file_replaces_a_provisional_one(ds, tmp_path):
+    late = (ds + 1).isel(time=slice(50, None)).assign_coords(expver="0005")
+    final = ds.isel(time=slice(70)).assign_coords(expver="0001")
+    opened = xosg.open_ensemble(write(tmp_path, [final, late]))
+    np.testing.assert_allclose((opened - ds).u10[0, :, 0, 0], np.arange(96) >= 70, atol=1e-5)

@@ -162,3 +162,30 @@ def test_integers_are_taken_as_numbers(ds):
 def test_bad_options_say_what_is_allowed(ds, options, message):
     with pytest.raises(InputError, match=message):
         ds.osg.fit(**options)
+
+
+def test_netcdfs_own_fill_value_is_missing(ds):
+    ds.u10[2, 50, 3, 3] = 9.96921e36
+    with pytest.raises(InputError, match="u10 has 1 missing"):
+        ds.osg.fit()
+
+
+def test_data_opened_without_decoding_are_unpacked(ds, tmp_path):
+    packing = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 3.0, "_FillValue": -32767}
+    ds.where(ds.latitude < 47).to_netcdf(tmp_path / "in.nc", encoding=dict.fromkeys(ds, packing))
+    raw, decoded = (xr.load_dataset(tmp_path / "in.nc", mask_and_scale=m) for m in (False, True))
+    assert_same_model(raw.osg.fit(), decoded.osg.fit())
+
+
+def test_units_may_be_a_number(ds):
+    assert ds.u10.assign_attrs(units=1).osg.fit().osg.emulate(1).u10.units == "1"
+
+
+def test_a_direction_gives_a_warning(ds):
+    with pytest.warns(XosgWarning, match="Fit the two components"):
+        ds.u10.assign_attrs(standard_name="wind_from_direction").osg.fit()
+
+
+def test_an_empty_member_is_not_met_with_advice_to_skip(ds):
+    with pytest.raises(InputError, match="drop any member that is empty"):
+        ds.where(ds.number != 3).osg.fit()

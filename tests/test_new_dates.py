@@ -4,7 +4,7 @@ import xarray as xr
 from builders import assert_same_parameters, on_points
 
 import xosg
-from xosg.errors import InputError
+from xosg.errors import InputError, XosgWarning
 
 
 def test_the_stored_mean_and_spread_give_the_stored_emulation(ds, state):
@@ -106,3 +106,35 @@ def test_dropping_the_history_is_fitting_without_it(ds, state):
 def test_a_wrong_mean_or_spread_is_refused(ds, state, change, message):
     with pytest.raises(InputError, match=message):
         state.osg.emulate(**change(ds.mean("number")))
+
+
+def test_the_spread_of_rain_follows_the_supplied_mean():
+    random = np.random.default_rng(0)
+    expected = random.gamma(0.6, 4, size=(3000, 2))
+    ds, basis = on_points(
+        random.gamma(np.sqrt(expected) / 2, 2 * np.sqrt(expected), (10, 3000, 2)), "tp"
+    )
+    real = ds.tp.isel(time=slice(1500, None))
+    state = ds.isel(time=slice(1500)).osg.fit(basis, history=False)
+    drawn = state.osg.emulate(50, mean=real.mean("member"), seed=0).tp
+    for days in (real.mean("member") < 2, real.mean("member") > 5):
+        ours, theirs = (x.var("member", ddof=1).where(days).mean() for x in (drawn, real))
+        assert float(ours / theirs) == pytest.approx(1, abs=0.3)
+
+
+def test_a_season_that_was_never_fitted_gives_a_warning(ds, state, recwarn):
+    def later(days):
+        return ds.mean("number").assign_coords(time=ds.time + np.timedelta64(days, "D"))
+
+    state.osg.emulate(1, mean=later(350))
+    assert not [w for w in recwarn if "season" in str(w.message)]
+    with pytest.warns(XosgWarning, match="seen nothing of the season of 96 steps"):
+        state.osg.emulate(1, mean=later(180))
+
+
+def test_a_mean_outside_the_bounds_gives_a_warning(ds):
+    with pytest.warns(XosgWarning, match="mean of u10 often lies outside its bounds"):
+        ds.osg.fit(bounds={"u10": (ds.u10.quantile(0.2).item(), None)})
+    state = (ds + 50).osg.fit(bounds={"v10": (0, None)})
+    with pytest.warns(XosgWarning, match="mean of v10 often lies outside its bounds"):
+        state.osg.emulate(1, mean=ds.mean("number") - 50)

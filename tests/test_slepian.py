@@ -163,3 +163,8 @@ def test_land_stays_missing_and_stray_gaps_are_refused(ds, lazy):
     sea.u10[1, 70, 2, 5] = np.nan
     with pytest.raises(InputError, match="u10 has 1 missing"):
         (sea.chunk(time=50) if lazy else sea).slepian.project().compute()
+
+
+def test_another_basis_than_the_one_projected_on_is_refused(ds):
+    with pytest.raises(InputError, match="other eigenvalues"):
+        ds.u10.slepian.project(modes=5).slepian.reconstruct(ds.slepian.basis())

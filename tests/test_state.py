@@ -83,7 +83,7 @@ def poisoned(state, name):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda s: s.isel(mode=slice(3)), "basis has 3 along mode"),
+        (lambda s: s.isel(mode=slice(3)), "basis has length 3 along mode"),
         (lambda s: s.isel(mode=slice(None, None, -1)), "values of basis have changed"),
         (lambda s: s.isel(latitude=slice(3)), r"grid \(latitude, longitude\)"),
         (lambda s: s.isel(longitude=0), r"grid \(latitude, longitude\)"),

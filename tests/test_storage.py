@@ -194,3 +194,12 @@ def test_bad_paths_are_explained_and_nothing_is_lost(state, ds, tmp_path):
     (tmp_path / "state.nc").write_bytes((tmp_path / "state.nc").read_bytes()[:-500])
     with pytest.raises(StateError, match="state.nc is damaged"):
         xosg.open_state(tmp_path / "state.nc")
+
+
+def test_someone_elses_store_is_not_replaced(ds, state, tmp_path):
+    ds.drop_attrs().to_zarr(tmp_path / "data.zarr", zarr_format=2)
+    with pytest.raises(InputError, match="that xosg did not write"):
+        state.osg.save(tmp_path / "data.zarr")
+    with pytest.raises(InputError, match="NetCDF or Zarr, not state.grib"):
+        state.osg.save(tmp_path / "state.grib")
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "data.zarr"), ds)

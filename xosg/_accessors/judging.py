@@ -77,7 +77,7 @@ class JudgingVerbs:
         region: Any = None,
         *,
         members: int = 39,
-        level: float = 0.9,
+        interval: float = 0.9,
         leave_out: Sequence[Any] | None = None,
         seed: int | None = None,
         variables: Names = None,
@@ -90,7 +90,7 @@ class JudgingVerbs:
         ----------
         members : int
             How many to draw each time.
-        level : float
+        interval : float
             The central range, between two of the drawn members, whose coverage is counted.
         leave_out : list, optional
             The labels of the members to try; by default all.
@@ -110,7 +110,7 @@ class JudgingVerbs:
         """
         data = tidy.ensemble(self._obj, axes=axes, variables=variables)
         return cross_validation.cross_validate(
-            data, region, members, level, leave_out, seed, Settings.of(options)
+            data, region, members, interval, leave_out, seed, Settings.of(options)
         )
 
     def choose_modes(

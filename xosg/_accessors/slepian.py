@@ -74,7 +74,8 @@ class SlepianAccessor:
         """Least-squares coefficients of each variable on the basis, as (..., mode).
 
         The options are those of `basis`. On a Dataset the basis rides along as a coordinate.
-        Dask input stays lazy.
+        Dask input stays lazy. The functions hold a constant only roughly, so take any large
+        offset, such as that of kelvin, away first.
 
         Examples
         --------

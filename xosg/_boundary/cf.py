@@ -12,6 +12,7 @@ _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
 )
 PRESSURE_UNITS = {"Pa", "hPa", "mb", "mbar", "millibar", "millibars", "bar", "dbar"}
+_LEVELS = {"level", "lev", "plev", "pressure_level", "air_pressure", "height", "altitude", "depth"}
 _AXES = {"time": "T", "latitude": "Y", "longitude": "X", "height": "Z", "depth": "Z"}
 
 
@@ -42,6 +43,12 @@ def as_difference(attrs: Mapping[str, str], long_name: str) -> dict[str, str]:
 def is_vertical(coordinate: xr.Variable) -> bool:
     attrs = coordinate.attrs
     return "positive" in attrs or attrs.get("axis") == "Z" or attrs.get("units") in PRESSURE_UNITS
+
+
+def is_level(name: Hashable, coordinate: xr.Variable) -> bool:
+    """Vertical by its attributes, or by its name."""
+    names = {str(name).lower(), coordinate.attrs.get("standard_name")}
+    return coordinate.ndim <= 1 and (is_vertical(coordinate) or bool(names & _LEVELS))
 
 
 def is_dated(values: np.ndarray) -> bool:

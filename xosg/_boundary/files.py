@@ -38,8 +38,8 @@ def file_format(path: Path) -> str | None:
 def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = None) -> xr.Dataset:
     """Open NetCDF, GRIB, Zarr or zip files as one lazy Dataset.
 
-    Files may each hold a period, a variable or a member. They keep their own names, and come
-    back in order of time, on one time dimension, with no encoding left that could corrupt a
+    Files may each hold a period, a member, a level or a variable. They keep their own names, and
+    come back in order of time, on one time dimension, with no encoding left that could corrupt a
     later write.
 
     Parameters

@@ -1,19 +1,21 @@
-"""Joining files that each hold a period, a member or a variable."""
+"""Joining files that each hold a period, a member, a level or a variable."""
 
 from collections.abc import Hashable, Sequence
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xosg._boundary import units
+from xosg._boundary import cf, units
 from xosg._boundary.axes import Axes, Finder
+from xosg._boundary.times import Calendar
 from xosg.errors import InputError
 
 
 def combined(parts: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Dataset:
-    """Join periods, then members, then variables."""
+    """Join periods, then members, then levels, then variables."""
     first = parts[0][1]
     finder = Finder(first, None, axes)
     time = finder.time()
@@ -27,15 +29,13 @@ def combined(parts: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         if member in first.variables and first[member].ndim
         else member
     )
-    groups: dict[Hashable, dict[Any, list[xr.Dataset]]] = {}
+    groups: dict[Hashable, list[xr.Dataset]] = {}
     for path, data in parts:
         data = _conformed(data, first, path, axes)
         for name in data.data_vars:
             if set(data[time].dims) <= set(data[name].dims):
-                by_member = groups.setdefault(name, {})
-                label = _member_label(data, member, path, by_member, time)
-                by_member.setdefault(label, []).append(data[[name]])
-    merged = [_joined_members(by_member, member, time) for by_member in groups.values()]
+                groups.setdefault(name, []).append(data[[name]])
+    merged = _with_own_levels([_joined_levels(files, member, time) for files in groups.values()])
     static = first[[name for name in first.data_vars if name not in groups]]
     return _merged([*merged, static], time).assign_attrs(first.attrs)
 
@@ -56,6 +56,11 @@ def _conformed(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | Non
         data = data.drop_vars(dims if dims[0] != time else []).swap_dims(
             {dims[0]: first[time].dims[0]}
         )
+    calendar = Calendar.of(first[time].values)
+    calendar.check_same(Calendar.of(data[time].values), str(path))
+    if data[time].dtype.kind != first[time].dtype.kind and calendar.dated:
+        times = calendar.adopt(data[time].values)
+        data = data.assign_coords({time: (data[time].dims, times, data[time].attrs)})
     for role in ("lat", "lon"):
         for axis in {*ours.candidates(role)[:1]} & data.variables.keys():
             data = _on_same_axis(data, first[axis], path)
@@ -85,7 +90,7 @@ def _on_same_axis(data: xr.Dataset, wanted: xr.DataArray, path: Path) -> xr.Data
 
 
 def _member_label(
-    data: xr.Dataset, member: str, path: Path, seen: dict[Any, list[xr.Dataset]], time: str
+    data: xr.Dataset, member: str, seen: dict[Any, list[xr.Dataset]], time: str
 ) -> Any:
     """What tells this file's members from other files'."""
     if member in data.dims:
@@ -116,12 +121,13 @@ def _joined_periods(parts: Sequence[xr.Dataset], time: str) -> xr.Dataset:
     if len(parts) > 1:
         shared = set.intersection(*(set(part.coords) for part in parts))
         parts = [_like(part.drop_vars(set(part.coords) - shared), parts[0], dim) for part in parts]
-        parts = sorted(parts, key=lambda part: part[time].values.min())
-        joined = xr.concat(
-            parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"
-        )
-    order = np.argsort(joined[time].values, kind="stable")
-    return joined if (np.diff(order) == 1).all() else joined.isel({dim: order})
+        joined = _concatenated(sorted(parts, key=lambda part: part[time].values.min()), dim)
+    times = joined[time].values
+    order = np.argsort(times, kind="stable")
+    if "expver" in joined.coords:
+        late = joined["expver"].values == "0005"
+        order = order[~(late & np.isin(times, times[~late]))[order]]
+    return joined if np.array_equal(order, np.arange(len(times))) else joined.isel({dim: order})
 
 
 def _like(part: xr.Dataset, first: xr.Dataset, along: Hashable) -> xr.Dataset:
@@ -144,7 +150,62 @@ def _with_expver_along(part: xr.Dataset, dim: Hashable) -> xr.Dataset:
     )
 
 
-def _joined_members(by_member: dict[Any, list[xr.Dataset]], member: str, time: str) -> xr.Dataset:
+def _levels(data: xr.Dataset) -> list[Hashable]:
+    return [name for name, c in data.coords.variables.items() if cf.is_level(name, c)]
+
+
+def _joined_levels(files: list[xr.Dataset], member: str, time: str) -> xr.Dataset:
+    """One variable's files, which may each hold some of its levels."""
+    for name in _levels(files[0]):
+        if any(name not in file.coords for file in files):
+            continue
+        by_level: dict[frozenset, list[xr.Dataset]] = {}
+        for file in files:
+            level = frozenset(file[name].values.astype(_comparable(file[name])).flat)
+            by_level.setdefault(level, []).append(file)
+        disjoint = sum(map(len, by_level)) == len(frozenset().union(*by_level))
+        if len(by_level) > 1 and disjoint and files[0][name].dims in ((), (name,)):
+            parts = [_joined_members(own, member, time) for own in by_level.values()]
+            _check_same_times(parts, time, f"levels ({name})")
+            parts = [part if name in part.dims else part.expand_dims(name) for part in parts]
+            return _concatenated([_like(part, parts[0], name) for part in parts], name).sortby(name)
+    return _joined_members(files, member, time)
+
+
+def _comparable(coordinate: xr.DataArray) -> np.dtype:
+    return np.dtype("f4") if coordinate.dtype.kind in "fiu" else coordinate.dtype
+
+
+def _with_own_levels(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Where variables disagree about a lone level, each keeps its own, as in height_uas."""
+    disputed = {
+        name
+        for one, other in permutations(parts, 2)
+        for name in _levels(one)
+        if name in other.coords and not one.variables[name].equals(other.variables[name])
+    }
+    return [
+        part.rename(
+            {
+                name: f"{name}_{next(iter(part.data_vars))}"
+                for name in disputed & {*part.coords}
+                if not part[name].ndim
+            }
+        )
+        for part in parts
+    ]
+
+
+def _concatenated(parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
+    return xr.concat(
+        parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"
+    )
+
+
+def _joined_members(files: list[xr.Dataset], member: str, time: str) -> xr.Dataset:
+    by_member: dict[Any, list[xr.Dataset]] = {}
+    for file in files:
+        by_member.setdefault(_member_label(file, member, by_member, time), []).append(file)
     runs = {label: _joined_periods(parts, time) for label, parts in by_member.items()}
     if len(runs) == 1:
         return next(iter(runs.values()))
@@ -157,9 +218,7 @@ def _joined_members(by_member: dict[Any, list[xr.Dataset]], member: str, time: s
         if member not in run.dims:
             run = run.assign_coords({member: run.coords.get(member, label)}).expand_dims(member)
         parts.append(_like(run, parts[0], member) if parts else run)
-    return xr.concat(
-        parts, member, data_vars="minimal", coords="minimal", compat="override", join="exact"
-    ).sortby(member)
+    return _concatenated(parts, member).sortby(member)
 
 
 def _check_same_times(parts: list[xr.Dataset], time: str, what: str) -> None:
@@ -177,8 +236,6 @@ def _check_same_times(parts: list[xr.Dataset], time: str, what: str) -> None:
 
 def _merged(parts: list[xr.Dataset], time: str) -> xr.Dataset:
     _check_same_times(parts[:-1], time, "variables")
-    static = parts[-1].drop_vars(
-        [name for name, c in parts[-1].coords.items() if name in parts[0].coords]
-    )
+    static = parts[-1].drop_vars({*parts[0].coords} & {*parts[-1].coords})
     parts = [parts[0], *(_like(part, parts[0], time) for part in parts[1:-1]), static]
     return xr.merge(parts, compat="override", join="exact", combine_attrs="override")

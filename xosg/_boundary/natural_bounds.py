@@ -1,4 +1,4 @@
-"""The bounds that a variable's name makes certain."""
+"""What a variable's name makes certain about its range."""
 
 from xosg._boundary import units
 from xosg._boundary.layout import Quantity
@@ -32,6 +32,9 @@ _NOT_NEGATIVE = {
     # ERA5 short names
     *("tp", "cp", "lsp", "sf", "mtpr", "avg_tprate", "crr", "lsrr", "ssrd", "fdir", "tisr", "cape"),
     *("si10", "si100", "i10fg", "fg10", "tcwv", "tcw", "blh", "swh", "clwc", "ciwc"),
+    *("10si", "10fg"),
+    # CMIP short names
+    *("pr", "prc", "prsn", "prw", "sfcWind", "sfcWindmax", "hurs", "huss", "rsds"),
 }
 _FRACTIONS = {
     *("cloud_area_fraction", "cloud_area_fraction_in_atmosphere_layer", "sea_ice_area_fraction"),
@@ -55,3 +58,8 @@ def natural_bounds(quantity: Quantity) -> tuple[float | None, float | None]:
         return 0.0, _scale(quantity, "1")
     certain = name in _NOT_NEGATIVE or (name in _WITH_UNITS and _scale(quantity, _WITH_UNITS[name]))
     return (0.0, None) if certain else (None, None)
+
+
+def is_direction(quantity: Quantity) -> bool:
+    name = quantity.attrs.get("standard_name", quantity.name)
+    return name.endswith(("_from_direction", "_to_direction")) or name in ("wdir", "mwd")

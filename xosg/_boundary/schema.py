@@ -18,7 +18,7 @@ from xosg._boundary.layout import Layout, Quantity
 from xosg._boundary.state import METHODS, State
 from xosg._boundary.times import Calendar, Step, Timeline
 from xosg._core.model import Record
-from xosg.errors import StateError
+from xosg.errors import InputError, StateError
 
 FORMAT = 1
 
@@ -28,6 +28,7 @@ SUMS = {
     "steps": ("", "number of time steps"),
     "provisional_steps": ("", "number of provisional (ERA5T) time steps"),
     "pressed": ("field", "number of means within three spreads of a bound"),
+    "exposure": ("field point", "sum of the mean's distance from a bound, to the power 3/2"),
     "climate_terms": ("term term_in", "sum of products of daily and annual harmonics"),
     "climate_variance": ("term field point", "sum of harmonics times the squared spread"),
     # method="moments"
@@ -57,7 +58,7 @@ SUMS = {
     "g_weighted": ("entry", "sum of the blocks' g times their information"),
     "residual_m2": ("field", "sum of the residual's second moment"),
 }
-_SHARED = ("provisional_steps", "pressed", "climate_terms", "climate_variance")
+_SHARED = ("provisional_steps", "pressed", "exposure", "climate_terms", "climate_variance")
 _ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
     "point_cell": ("point", "flat index of each point's grid cell"),
     "point_neighbour": ("side point", "index of each point's two neighbours"),
@@ -68,7 +69,15 @@ _ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
         "anomalies of the steps kept for lags across joins",
     ),
 }
-_OWN_ATTRS = ("Conventions", "title", "history", "coordinates", "method", "marginal", "order")
+_OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "order")
+
+
+def check_names(layout: Layout, grid: Grid) -> None:
+    """Refuse names that a state has a use for, or that a file cannot hold."""
+    names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
+    taken = names & {*_ARRAYS, "basis", "mode", "eigenvalue", "provisional", "field"}
+    if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
+        raise InputError(f"A state cannot hold the names {bad}. Rename them.")
 
 
 def _checksum(values: ndarray) -> int:
@@ -210,8 +219,8 @@ def check_format(attrs: Mapping[Any, Any], kind: str) -> None:
 
 def damaged(detail: str) -> StateError:
     return StateError(
-        f"The state is damaged or was cut: {detail}. Only its time axis may be selected from; "
-        "reopen the whole state, or restore it from a copy."
+        f"The state is damaged, or was cut or renamed: {detail}. Only its time axis may be "
+        "selected from; reopen the whole state, or restore it from a copy."
     )
 
 
@@ -232,7 +241,7 @@ def _variable(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) ->
     variable = data.variables[name]
     for dim, size in zip(dims, shape, strict=True):
         if size != -1 and variable.sizes.get(dim) != size:
-            raise damaged(f"{name} has {variable.sizes.get(dim, 'no')} along {dim}, not {size}")
+            raise damaged(f"{name} has length {variable.sizes.get(dim, 0)} along {dim}, not {size}")
     return variable if variable.dims == tuple(dims) else variable.transpose(*dims)
 
 
@@ -311,8 +320,14 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
 
 def _read_history(data: xr.Dataset, state: State) -> History:
     layout, grid = state.layout, state.footprint.grid
+    if layout.time not in data.dims and layout.time in data.coords:
+        data = data[[*history_names(state), "provisional"]].expand_dims(layout.time)
     if layout.time not in data.dims:
         raise damaged(f"{layout.time} is not a dimension")
+    for name, quantity in zip(history_names(state), 2 * layout.quantities, strict=True):
+        fitted = quantity.attrs.get("units")
+        if data.variables[name].attrs.get("units", fitted) != fitted:
+            raise damaged(f"{name} is no longer in {fitted!r}")
     series = [
         Series.of(
             _variable(

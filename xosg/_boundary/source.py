@@ -273,7 +273,7 @@ def _on_levels(
     fixed = [
         name
         for name, c in layout.level_coords.items()
-        if not c.dims and (name in spare or cf.is_vertical(c))
+        if not c.dims and (name in spare or cf.is_level(name, c))
     ]
     levels = []
     for dim in [*quantity.levels, *fixed]:

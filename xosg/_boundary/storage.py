@@ -113,6 +113,11 @@ def write(data: xr.Dataset, path: PathLike) -> None:
             data.to_netcdf(draft)
 
 
+def _is_ours(store: Path) -> bool:
+    descriptions = (store / name for name in (".zattrs", "zarr.json"))
+    return any(path.exists() and b"xosg" in path.read_bytes() for path in descriptions)
+
+
 def _is_zarr(target: Path) -> bool:
     """Whether to write Zarr here. A folder that is anything else is never replaced."""
     if (
@@ -123,6 +128,13 @@ def _is_zarr(target: Path) -> bool:
         raise InputError(
             f"{target} is a folder and not a Zarr store. Give a file name, or a new name ending in "
             ".zarr."
+        )
+    if target.suffix.lower() in (".grib", ".grb", ".grib2", ".csv", ".zip"):
+        raise InputError(f"xosg writes NetCDF or Zarr, not {target.name}. End it in .nc or .zarr.")
+    if target.is_dir() and file_format(target) == "zarr" and not _is_ours(target):
+        raise InputError(
+            f"{target} is a Zarr store that xosg did not write, and would be lost. Choose another "
+            "name, or delete it first."
         )
     if zarr := target.suffix == ".zarr" or target.is_dir():
         require("zarr", "zarr", "Writing Zarr")

@@ -11,7 +11,7 @@ from xosg._boundary.axes import NAMES, Axes, Finder
 from xosg._boundary.cf import is_dated
 from xosg._boundary.grids import Grid
 from xosg._boundary.times import Calendar
-from xosg._boundary.units import dequantified
+from xosg._boundary.unwrap import plain
 from xosg._core import sphere
 from xosg.errors import InputError
 
@@ -29,7 +29,7 @@ def as_dataset(data: Data, what: str = "the data") -> xr.Dataset:
         raise InputError(
             f"Expected a Dataset or DataArray for {what}; got a {type(data).__name__}."
         )
-    return dequantified(data)
+    return plain(data)
 
 
 def named_like(data: Data, names: Sequence[str], what: str) -> xr.Dataset:
@@ -42,7 +42,8 @@ def named_like(data: Data, names: Sequence[str], what: str) -> xr.Dataset:
 def check_not_a_state(data: xr.Dataset) -> None:
     if "xosg_format" in data.attrs and "basis" in data:
         raise InputError(
-            "Expected data, but this is a state. To add data to it, call data.osg.update(state)."
+            "Expected data, but this is a state. To add data to it, call data.osg.update(state); "
+            "to score it, emulate from it first."
         )
 
 

@@ -4,8 +4,6 @@ import re
 from functools import cache
 from typing import Any
 
-import xarray as xr
-
 from xosg.errors import InputError
 
 # Spellings from climate files that pint would misread or refuse, applied in order.
@@ -40,8 +38,9 @@ def _parse(units: str) -> Any:
     return _registry().parse_units(text)
 
 
-def conversion(name: str, found: str | None, wanted: str | None) -> tuple[float, float]:
+def conversion(name: str, found: Any, wanted: str | None) -> tuple[float, float]:
     """The scale and offset that take values from one unit to the other. None is the same unit."""
+    found, wanted = ("" if spelled is None else str(spelled) for spelled in (found, wanted))
     if not found or not wanted or found == wanted:
         return 1.0, 0.0
     try:
@@ -54,14 +53,3 @@ def conversion(name: str, found: str | None, wanted: str | None) -> tuple[float,
             f"correct its units attribute."
         ) from error
     return float(f"{(far - zero) / 2**20:.15g}"), float(zero)
-
-
-def dequantified(data: xr.Dataset) -> xr.Dataset:
-    """Plain arrays with a units attribute, in place of pint quantities."""
-    # Variable.data would read a lazily opened file.
-    held = [variable._data for variable in data.variables.values()] + list(data.xindexes.values())
-    if not any(type(array).__module__.startswith("pint") for array in held):
-        return data
-    import pint_xarray  # noqa: F401
-
-    return data.pint.dequantify(format="D")

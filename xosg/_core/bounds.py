@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._core.model import ratio
+from xosg._core.model import Sums, ratio
 
 # Beyond this many standard deviations from the mean, a bound changes neither mean nor spread.
 _OUT_OF_REACH = 5.0
@@ -55,12 +55,43 @@ def _two_sided(room: ndarray, spread: ndarray, width: float) -> tuple[ndarray, n
     return mu, sigma
 
 
-def count_pressed(mean: ndarray, spread: ndarray, limits: ndarray) -> ndarray:
-    """For (time, field, point) and limits (field, 2): the values whose range a bound cuts into."""
+def _bounded(limits: ndarray) -> ndarray:
+    return np.flatnonzero(np.isfinite(limits).any(axis=1))
+
+
+def _room(mean: ndarray, low: float, high: float) -> ndarray:
+    return np.minimum(mean - float(low), float(high) - mean)
+
+
+def exposure(mean: ndarray, limits: ndarray) -> ndarray:
+    """What the variance near a bound is proportional to: the mean's room, to the power 3/2.
+
+    That is the variance function of a compound Poisson-gamma law, the usual one for rain.
+    `mean` is (time, field, point), and `limits` is (field, 2).
+    """
+    result = np.zeros_like(mean)
+    for field in _bounded(limits):
+        room = np.maximum(_room(mean[:, field], *limits[field]), 0)
+        result[:, field] = room * np.sqrt(room)
+    return result
+
+
+def bound_sums(mean: ndarray, spread: ndarray, limits: ndarray) -> Sums:
+    """The values whose range a bound cuts into, and the total `exposure`."""
     counts = np.zeros(len(limits))
-    for field in np.flatnonzero(np.isfinite(limits).any(axis=1)):
-        room = np.minimum(mean[:, field] - limits[field, 0], limits[field, 1] - mean[:, field])
+    for field in _bounded(limits):
+        room = _room(mean[:, field], *limits[field])
         counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
+    return {"pressed": counts, "exposure": exposure(mean, limits).sum(axis=0, dtype=float)}
+
+
+def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:
+    """For each field, the means that are out of bounds by more than packing could explain."""
+    counts = np.zeros(len(limits), int)
+    for field in _bounded(limits):
+        own = mean[:, field]
+        if slack := 0.01 * np.ptp(own):
+            counts[field] = np.count_nonzero(_room(own, *limits[field]) < -slack)
     return counts
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from xosg._core.model import Sums
+from xosg._core.model import Sums, ratio
 
 # Four daily harmonics give each of ERA5's eight hours its own value.
 _DAILY, _ANNUAL = 4, 2
@@ -39,6 +39,7 @@ class Climatology:
     coefficients: ndarray  # (term, field, point)
     daily_coefficients: ndarray
     mean_square: ndarray  # of the fitted variance over the record
+    per_exposure: ndarray
     daily: bool
     annual: bool
 
@@ -47,6 +48,15 @@ class Climatology:
         x = terms(phases)
         floor = 0.1 * np.maximum(np.tensordot(x, self.daily_coefficients, axes=1), 0)
         return np.sqrt(np.maximum(np.tensordot(x, self.coefficients, axes=1), floor))
+
+    def near_bounds(self, spread: ndarray, exposure: ndarray, pressed: ndarray) -> ndarray:
+        """Let the spread follow the mean, as far as each field's values are `pressed` on a bound.
+
+        Rain varies little when little is expected, whatever the season.
+        """
+        share = (pressed[:, None] * (self.per_exposure > 0)).astype(spread.dtype)
+        following = (share * self.per_exposure).astype(spread.dtype) * exposure
+        return np.sqrt((1 - share) * np.square(spread) + following)
 
 
 def _covers(gram: ndarray, used: ndarray) -> bool:
@@ -77,4 +87,7 @@ def climatology(sums: Sums, steps_a_day: float) -> Climatology:
 
     coefficients = solve(index[:annual, :daily].ravel())
     mean_square = (coefficients * sums["climate_variance"]).sum(axis=0) / steps
-    return Climatology(coefficients, solve(index[0, :daily]), mean_square, daily > 1, annual > 1)
+    per_exposure = ratio(sums["climate_variance"][0], sums["exposure"])
+    return Climatology(
+        coefficients, solve(index[0, :daily]), mean_square, per_exposure, daily > 1, annual > 1
+    )

@@ -123,6 +123,11 @@ def add_sums(parts: Sequence[Sums], into: Sums | None = None) -> Sums:
     return total
 
 
+def is_value(values: ndarray) -> ndarray:
+    """False for NaN, infinity and the 9.97e36 that NetCDF gives for what was never written."""
+    return np.abs(values) < 9e36
+
+
 def remove_mean(values: ndarray) -> ndarray:
     """Turn members (time, member, ...) into anomalies, in place, and return their mean."""
     # Going by way of the first member keeps precision, and makes equal members exactly zero.

@@ -89,15 +89,17 @@ def coverage(
     """
     shares, ax = _left_out(result, "coverage_by_spread", "tenth", field), style.current(ax)
     lines = _by_field(ax, shares["tenth"].values, shares, {"markersize": 4}, kwargs)
-    level = result.attrs.get("level")
-    if level is not None:
-        ax.axhline(level, **style.GUIDE)
+    interval = result.attrs.get("interval")
+    if interval is not None:
+        ax.axhline(interval, **style.GUIDE)
         # A tight axis would make a point or two of noise look like misfit.
-        ax.update_datalim([(1, level - 0.1), (1, min(level + 0.1, 1))])
+        ax.update_datalim([(1, interval - 0.1), (1, min(interval + 0.1, 1))])
         ax.autoscale_view()
     ax.set_xticks(shares["tenth"].values)
     ax.set_xlabel("tenth of the ensemble's spread, least to greatest")
-    ax.set_ylabel("coverage" if level is None else f"coverage of the central {level:.0%} range")
+    ax.set_ylabel(
+        "coverage" if interval is None else f"coverage of the central {interval:.0%} range"
+    )
     ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:.4g}%" if y < 1.0001 else "")
     style.key(ax, lines)
     return lines

@@ -14,9 +14,9 @@ from xosg._boundary.source import Source
 from xosg._boundary.state import Model, State
 from xosg._boundary.tidy import Ensemble
 from xosg._boundary.times import Timeline
-from xosg._core.bounds import count_pressed
+from xosg._core.bounds import bound_sums, count_beyond
 from xosg._core.climatology import climate_sums
-from xosg._core.model import Method, Sums, add_sums, in_safe_precision, remove_mean
+from xosg._core.model import Method, Sums, add_sums, in_safe_precision, is_value, remove_mean
 from xosg._runtime import progress_bar, warn
 from xosg._workflows import options
 from xosg.errors import InputError, ProvisionalDataWarning, ShortRecordWarning
@@ -72,6 +72,7 @@ class Part:
 class Tile:
     whole: ndarray  # whether each step has all its values
     missing: ndarray  # (time, field) counts
+    beyond: ndarray  # for each field, the means that are out of bounds
     parts: list[Part]
 
 
@@ -87,28 +88,26 @@ class Work:
 
     def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> Tile:
         if self.absent is not None:
-            if np.isfinite(values[:, :, self.absent]).any():
+            if is_value(values[:, :, self.absent]).any():
                 raise MaskWasWrongError
             values[..., self.absent.any(axis=0)] = 0
         missing = np.zeros((len(values), values.shape[2]), int)
         with np.errstate(over="ignore", invalid="ignore"):
-            suspect = ~np.isfinite(np.einsum("tn->t", values.reshape(len(values), -1)))
-        missing[suspect] = (~np.isfinite(values[suspect])).sum(axis=(1, 3))
+            suspect = ~is_value(np.einsum("tn->t", values.reshape(len(values), -1)))
+        missing[suspect] = (~is_value(values[suspect])).sum(axis=(1, 3))
         whole: ndarray = missing.sum(axis=1) == 0
         if not whole.all():
             values, positions, phases = values[whole], positions[whole], phases[whole]
         if not len(values):
-            return Tile(whole, missing, [])
+            return Tile(whole, missing, np.zeros(len(self.limits), int), [])
         mean, parts = remove_mean(values), []
         for method, columns in zip(self.methods, self.columns, strict=True):
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
             digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
             centre = mean[..., columns]
-            shared = climate_sums(phases, spread) | {
-                "pressed": count_pressed(centre, spread, self.limits)
-            }
+            shared = climate_sums(phases, spread) | bound_sums(centre, spread, self.limits)
             parts.append(Part(digest, centre, spread.astype(mean.dtype, copy=False), shared))
-        return Tile(whole, missing, parts)
+        return Tile(whole, missing, count_beyond(mean, self.limits), parts)
 
 
 @dataclass
@@ -185,11 +184,12 @@ def absorb(
         for m in methods
     )
     tiles: Iterator[Tile] = source.isel(steps).map(work, (positions, phases), tile, size)
-    whole, missing = [], []
+    whole, missing, beyond = [], [], np.zeros(len(work.limits), int)
     with progress_bar(len(steps), "Fitting", reading.progress) as bar:
         for done in tiles:
             whole.append(done.whole)
             missing.append(done.missing)
+            beyond += done.beyond
             for pile, part in zip(piles, done.parts, strict=False):
                 pile.add(part)
             bar.update(len(done.whole))
@@ -201,6 +201,7 @@ def absorb(
     stamps, provisional = stamps[kept], data.provisional[steps][kept]
     timeline = timeline.including(np.column_stack([stamps, stamps]))
     model = replace(model, states=[pile.finish(timeline, stamps, provisional) for pile in piles])
+    warn_if_beyond(model.first.layout.fields, beyond / (kept.sum() * len(model.footprint)))
     if provisional.any():
         warn(
             f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are "
@@ -210,6 +211,14 @@ def absorb(
         )
     report(model)
     return model
+
+
+def warn_if_beyond(fields: list[str], shares: ndarray) -> None:
+    if names := [name for name, share in zip(fields, shares, strict=True) if share > 0.01]:
+        warn(
+            f"The mean of {', '.join(names)} often lies outside its bounds. Members keep to them, "
+            "so they will not have that mean. Check the units, or the bounds."
+        )
 
 
 def report(model: Model) -> None:
@@ -232,13 +241,14 @@ def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) 
         if counts[:, fields].any()
     )
     lost = counts.any(axis=1).sum()
+    if lost == len(stamps) and not len(state.timeline.spans):
+        raise InputError(
+            f"{found}. No step is whole: drop any member that is empty, fill the values, or mask "
+            "those cells at all times."
+        )
     if not skip:
         raise InputError(
             f'{found}. If a file is truncated, download it again; missing="skip" makes those '
             f"{lost} steps a gap."
-        )
-    if lost == len(stamps) and not len(state.timeline.spans):
-        raise InputError(
-            f"{found}. No step is whole: fill the values, or mask those cells at all times."
         )
     warn(f"{found}. Those {lost} steps are skipped, and are a gap.")

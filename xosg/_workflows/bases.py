@@ -26,7 +26,7 @@ class BasisOptions:
     def __post_init__(self) -> None:
         for name in ("bandlimit", "modes"):
             if getattr(self, name) is not None:
-                options.whole_number(name, getattr(self, name), 1)
+                object.__setattr__(self, name, options.whole_number(name, getattr(self, name), 1))
         if not (
             isinstance(self.threshold, float | int | np.floating)
             and slepian.LEAST_EIGENVALUE <= self.threshold < 1
@@ -205,6 +205,10 @@ def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str])
             f"A mask is true or false at each cell; this one holds other {mask.dtype} values. "
             "Compare it with something, as in mask == 3 or mask.notnull(). For vertices, use "
             "xosg.Region.polygon."
+        )
+    if isinstance(mask, xr.DataArray) and {*mask.dims} < {*grid.dims} and grid.rectilinear:
+        mask = mask.expand_dims(
+            {d: grid.coords[d].values for d in grid.coords.keys() & {*grid.dims} - {*mask.dims}}
         )
     if isinstance(mask, xr.DataArray) and any(c.ndim for c in mask.coords.values()):
         own, values = on_own_grid(mask, hints, "mask")

@@ -75,17 +75,17 @@ def cross_validate(
     data: Ensemble,
     region: Any,
     members: int,
-    level: float,
+    interval: float,
     leave_out: Sequence[Any] | None,
     seed: int | None,
     settings: fit.Settings,
 ) -> xr.Dataset:
     count, seed = options.whole_number("members", members, 2), options.seed(seed)
-    outside = round((count + 1) * (1 - level) / 2)
-    if not (0 < level < 1 and 1 <= outside <= count // 2):
+    outside = round((count + 1) * (1 - interval) / 2)
+    if not (0 < interval < 1 and 1 <= outside <= count // 2):
         raise InputError(
-            f"{count} members cannot mark a central range of level={level}. Draw more, or lower "
-            "the level."
+            f"{count} members cannot mark a central range of interval={interval}, which is a "
+            "share such as 0.9. Draw more, or narrow it."
         )
     labels, target, trials = _left_out(data, leave_out), Target.of(region, data.grid), []
     with progress_bar(len(labels), "Leaving out", settings.progress, unit="member") as bar:
@@ -127,4 +127,4 @@ def cross_validate(
     result = survey.dataset(
         variables, left_out=labels, rank=np.arange(count + 1), tenth=np.arange(10) + 1
     )
-    return result.assign_attrs(level=expected, seed=options.seed_attribute(seed))
+    return result.assign_attrs(interval=expected, seed=options.seed_attribute(seed))

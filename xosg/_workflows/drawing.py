@@ -28,9 +28,16 @@ class RegionDrawer:
     runs: ndarray
     climate: Climatology | None
     columns: ndarray | slice
+    limits: ndarray
+    pressed: ndarray
 
     def tiles(
-        self, members: ndarray, positions: ndarray, phases: ndarray, spread: ndarray | None
+        self,
+        members: ndarray,
+        positions: ndarray,
+        phases: ndarray,
+        mean: ndarray,
+        spread: ndarray | None,
     ) -> Iterator[tuple[slice, ndarray, ndarray]]:
         """Steps, anomalies (time, member, field, point), and the spread used for them."""
         sampler, weather = self.sampler, None
@@ -46,6 +53,9 @@ class RegionDrawer:
                 scale = (
                     self.climate.spread(phases[steps])[:, None].astype(self.noise.dtype) * factor
                 )
+                if self.pressed.any():
+                    exposure = bounds.exposure(mean[steps][..., self.columns], self.limits)
+                    scale = self.climate.near_bounds(scale, exposure[:, None], self.pressed)
             yield steps, sampler.mix(smooth, rough, scale), scale
 
 
@@ -81,7 +91,7 @@ class Drawer:
         mean, spread = forcing.read(forcing.rows[window])
         points = len(self.footprint)
         for parts in zip(
-            *(r.tiles(members, positions, phases, spread) for r in self.regions), strict=True
+            *(r.tiles(members, positions, phases, mean, spread) for r in self.regions), strict=True
         ):
             steps = parts[0][0]
             # One column more than there are points holds the NaN that cells outside take.
@@ -140,7 +150,9 @@ def _region_drawer(
     pressed = state.shared["pressed"] / (state.steps * len(state.footprint))
     with blas_for(state.method.size):
         sampler = state.method.sampler(state.record.sums, pressed)
-    return RegionDrawer(sampler, noise, forcing.timeline.runs, climate, columns)
+    return RegionDrawer(
+        sampler, noise, forcing.timeline.runs, climate, columns, state.limits, pressed
+    )
 
 
 def drawer_of(model: Model, seed: int, match: bool, forcing: Forcing) -> Drawer:

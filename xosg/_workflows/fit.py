@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary import models, tidy
+from xosg._boundary import models, schema, tidy
 from xosg._boundary.axes import Axes
 from xosg._boundary.grids import Footprint
 from xosg._boundary.history import History
 from xosg._boundary.layout import Layout
-from xosg._boundary.natural_bounds import natural_bounds
+from xosg._boundary.natural_bounds import is_direction, natural_bounds
 from xosg._boundary.source import Source
 from xosg._boundary.state import METHODS, Bounds, Model, State, columns_of
 from xosg._boundary.tidy import Data, Ensemble
 from xosg._boundary.times import Timeline
 from xosg._core import runs
-from xosg._core.model import MARGINALS, Record
+from xosg._core.model import MARGINALS, Record, is_value
 from xosg._runtime import threaded_map, warn
 from xosg._workflows import masks, options
 from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
@@ -83,6 +83,12 @@ def fit_targets(
     """A new model with one state for each target."""
     reading = settings.reading
     layout = Layout.of(data)
+    schema.check_names(layout, data.grid)
+    if angles := [q.name for q in layout.quantities if is_direction(q)]:
+        warn(
+            f"{', '.join(angles)}: a direction is fitted as a plain number, so 359° is far from "
+            "1°. Fit the two components instead."
+        )
     for target in targets:
         target.check_size(settings.basis, len(layout.fields), settings.order)
     region = Footprint.of(data.grid, np.any([target.inside for target in targets], axis=0))
@@ -174,24 +180,19 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
         low, high = _pair(name, given[name]) if name in given else natural_bounds(quantity)
         if low is None and high is None:
             continue
-        values = sample[:, :, fields][np.isfinite(sample[:, :, fields])]
+        values = sample[:, :, fields][is_value(sample[:, :, fields])]
         beyond = np.abs(values - np.clip(values, low, high))
         if (
-            beyond.sum() > 0.25 * np.abs(values).sum()
+            name not in given
+            and beyond.sum() > 0.25 * np.abs(values).sum()
             and beyond.max() > 1e-3 * np.ptp(values)
             and (values > 0).any()
         ):
-            fate = (
-                "They are applied, as asked."
-                if name in given
-                else "They are not applied; pass bounds= to insist."
-            )
             warn(
                 f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to "
-                f"{values.max():g}. {fate}"
+                f"{values.max():g}. They are not applied; pass bounds= to insist."
             )
-            if name not in given:
-                continue
+            continue
         bounds[name] = (low, high)
     return bounds
 

@@ -16,7 +16,11 @@ from xosg._boundary.source import Source
 from xosg._boundary.state import Model
 from xosg._boundary.tidy import Data, Ensemble
 from xosg._boundary.times import Timeline
+from xosg._core.bounds import count_beyond
+from xosg._core.model import is_value
+from xosg._runtime import warn
 from xosg._workflows import options
+from xosg._workflows.absorb import warn_if_beyond
 from xosg.errors import InputError, StateError
 
 # Steps to the mean and the spread, each (time, field, point); no spread means the climatology's.
@@ -46,8 +50,9 @@ class Forcing:
             chosen = np.empty(0, int)
         if not len(chosen):
             raise InputError(
-                f"time={time!r} selects none, or not only, of the steps at hand, which run from "
-                f"{self.timeline.span_text(self.stamps)}. For other dates, pass their mean=."
+                f"time={time!r} is not among the steps at hand, which run from "
+                f"{self.timeline.span_text(self.stamps)}. Give labels as for .sel, and a year as "
+                "text. For other dates, pass their mean=."
             )
         return replace(self, stamps=self.stamps[chosen], rows=self.rows[chosen])
 
@@ -96,7 +101,7 @@ class _Supplied:
 
     def read(self, steps: ndarray) -> ndarray:
         values = self.source.read(self.rows[steps])[:, 0]
-        if (bad := ~np.isfinite(values)).any():
+        if (bad := ~is_value(values)).any():
             raise InputError(
                 f"{self.what} has {bad.sum()} missing or infinite values in the region, the first "
                 f"in {self.labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
@@ -105,17 +110,19 @@ class _Supplied:
 
 
 def _read_supplied(
-    mean: _Supplied, spread: _Supplied | None, factor: float, steps: ndarray
+    mean: _Supplied, spread: _Supplied | None, factor: float, limits: ndarray, steps: ndarray
 ) -> tuple[ndarray, ndarray | None]:
+    centre = mean.read(steps)
+    warn_if_beyond(mean.labels, count_beyond(centre, limits) / centre[:, 0].size)
     if spread is None:
-        return mean.read(steps), None
+        return centre, None
     values = spread.read(steps)
     if values.min() < -0.01 * values.max():
         raise InputError(
             f"spread= reaches {values.min():g}, but a standard deviation is never negative. Check "
             "the file."
         )
-    return mean.read(steps), np.maximum(values, 0) * factor
+    return centre, np.maximum(values, 0) * factor
 
 
 def _field(model: Model, given: Data, what: str, axes: Axes | None) -> tuple[Ensemble, Source]:
@@ -132,6 +139,20 @@ def _field(model: Model, given: Data, what: str, axes: Axes | None) -> tuple[Ens
     return found, Source.of(found, layout, model.footprint, what, same_members=False)
 
 
+def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
+    """Of dates over a tenth of a year from any time of year that was fitted."""
+    first, last = fitted.spans.T
+    seen = np.linspace(first, np.minimum(last, first + 366 * 86_400), 25).ravel()
+    seen, asked = (np.floor(50 * fitted.calendar.phases(s)[:, 1]) for s in (seen, stamps))
+    apart = np.abs((asked[:, None] - np.unique(seen) + 25) % 50 - 25).min(axis=1)
+    if (unseen := stamps[apart > 5]).size:
+        warn(
+            f"The state has seen nothing of the season of {len(unseen)} steps "
+            f"({fitted.span_text(unseen)}), so they get another season's spread. Update it with "
+            "more of the year, or pass spread=."
+        )
+
+
 def _from_user(
     model: Model, mean: Data, spread: Data | None, ddof: int, axes: Axes | None
 ) -> Forcing:
@@ -144,7 +165,9 @@ def _from_user(
     ).meeting(own, "mean=")
     steps = np.arange(len(found.stamps))
     means, spreads = _Supplied(source, steps, "mean=", state.layout.fields), None
-    if spread is not None:
+    if spread is None:
+        _warn_if_out_of_season(state.timeline, found.stamps)
+    else:
         if not state.method.stores_whole_spread:
             raise InputError(
                 'spread= needs a state of method="moments": the other has no place for it. Pass '
@@ -173,7 +196,7 @@ def _from_user(
         timeline,
         found.stamps,
         steps,
-        partial(_read_supplied, means, spreads, factor),
+        partial(_read_supplied, means, spreads, factor, state.limits),
         spread is not None,
     )
 

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
+from xosg._core.model import is_value
 from xosg._runtime import warn
 from xosg.errors import InputError
 
 
 def present(values: ndarray) -> ndarray:
     """Whether each (field, point) has any value in (time, member, field, point)."""
-    return np.asarray(np.isfinite(values).any(axis=(0, 1)))
+    return np.asarray(is_value(values).any(axis=(0, 1)))
 
 
 def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._boundary import models, units
+from xosg._boundary import cf, models, units
 from xosg._boundary.source import member_order
 from xosg._boundary.state import State
 from xosg._core import runs
@@ -53,10 +53,17 @@ def check_same(what: str, first: Any, second: Any) -> None:
         )
 
 
+def _lone_levels(state: State) -> list[Any]:
+    coords = state.layout.level_coords.items()
+    return [c.values.item() for name, c in coords if not c.ndim and cf.is_level(name, c)]
+
+
 def _check_alike(first: State, second: State) -> None:
     for name, what in (("name", "method"), ("marginal", "marginal"), ("order", "order")):
         check_same(what, getattr(first.method, name), getattr(second.method, name))
     check_same("variables and levels", first.layout.fields, second.layout.fields)
+    if all(levels := [_lone_levels(state) for state in (first, second)]):
+        check_same("levels", *levels)
     check_same("bounds", first.bounds, second.bounds)
     check_same("history", first.history is not None, second.history is not None)
     for pair in zip(first.layout.quantities, second.layout.quantities, strict=True):

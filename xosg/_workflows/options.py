@@ -25,6 +25,8 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> None:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is a whole number, {least} or more; got {value!r}.")
     return int(value)

@@ -212,8 +212,8 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
         source = source["basis"].drop_vars("basis", errors="ignore")
     if not isinstance(source, xr.DataArray):
         raise InputError(
-            "These coefficients carry no basis (a DataArray cannot). Pass it: "
-            ".slepian.reconstruct(basis)."
+            "These coefficients carry no basis: a DataArray cannot, and ds[[...]] drops it, though "
+            "drop_vars does not. Pass it: .slepian.reconstruct(basis)."
         )
     coefficients = _with_modes(coefficients.drop_vars("basis", errors="ignore"), "coefficients")
     source = _with_modes(source, "basis")
@@ -229,6 +229,13 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
         raise InputError(
             f"The basis has {source.sizes['mode']} modes, which do not include the coefficients' "
             f"{coefficients.sizes['mode']}. Pass the basis that they were projected on."
+        )
+    if all("eigenvalue" in one.coords for one in (source, coefficients)) and not np.allclose(
+        source["eigenvalue"].values, coefficients["eigenvalue"].values, rtol=0, atol=1e-5
+    ):
+        raise InputError(
+            "The basis has other eigenvalues than the coefficients, so it is not the one that they "
+            "were projected on. Make it with the same region, bandlimit= and modes=."
         )
     sizes = {str(dim): size for dim, size in source.sizes.items() if dim != "mode"}
     mapping = cf.mapping_encoding(source.coords.variables)

@@ -1,6 +1,6 @@
 """Ensembles laid side by side for a diagnostic, on the points and times that they share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +39,8 @@ class Survey:
     @classmethod
     def comparing(cls, emulated: Data, reference: Data, axes: Axes | None = None) -> "Survey":
         ours, theirs = tidy.as_dataset(emulated), tidy.as_dataset(reference, "the reference")
+        for side in (ours, theirs):
+            tidy.check_not_a_state(side)
         if not (names := [str(name) for name in ours.data_vars if name in theirs.data_vars]):
             raise InputError(
                 f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a "
@@ -46,6 +48,10 @@ class Survey:
             )
         first = tidy.ensemble(ours.drop_vars(set(ours) - {*names}), hints=axes)
         hints = Layout.of(first).hints(first.grid)
+        if isinstance(axes, Mapping):
+            # A name that only the emulation has is not asked of the reference.
+            own = {*ours.coords, *ours.dims} - {*theirs.coords, *theirs.dims}
+            axes = {role: name for role, name in axes.items() if name not in own}
         second = tidy.ensemble(theirs, axes=axes, hints=hints, variables=first.names)
         first.calendar.check_same(second.calendar, "the reference")
         if not (inside := second.grid.find(first.grid) >= 0).any():

@@ -106,7 +106,9 @@ def _stands_out(correlations: ndarray, rows: float) -> bool:
 def choose_order(data: Ensemble, region: Any, max_order: int, settings: fit.Settings) -> xr.Dataset:
     most = options.whole_number("max_order", max_order, 1)
     with warnings.catch_warnings():
+        # Only the Gram matrix of the paper's method is used, so its faults are beside the point.
         warnings.simplefilter("ignore", ShortRecordWarning)
+        warnings.filterwarnings("ignore", ".*Taylor formula")
         state = fit.fit_targets(
             data,
             [Target.of(region, data.grid)],
@@ -147,7 +149,7 @@ def choose_order(data: Ensemble, region: Any, max_order: int, settings: fit.Sett
             partial.reshape(most, *shape, *shape),
             "partial autocorrelation",
         ),
-        "bic": ("order", bic, "Bayesian information criterion, a row"),
+        "bic": ("order", bic, "Bayesian information criterion per row"),
         "by_partial_autocorrelation": (
             (),
             by_partial,

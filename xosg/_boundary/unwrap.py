@@ -1,0 +1,59 @@
+"""Bringing xarray's many kinds of array and index down to plain decoded NumPy ones, lazily."""
+
+import pandas as pd
+import xarray as xr
+
+from xosg.errors import InputError
+
+
+def plain(data: xr.Dataset) -> xr.Dataset:
+    if odd := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
+        raise InputError(f"The names {odd} are not text. Rename them.")
+    return _decoded(_with_plain_coords(_dequantified(data)))
+
+
+def _dequantified(data: xr.Dataset) -> xr.Dataset:
+    """Plain arrays with a units attribute, in place of pint quantities."""
+    # Variable.data would read a lazily opened file.
+    held = [variable._data for variable in data.variables.values()] + list(data.xindexes.values())
+    if not any(type(array).__module__.startswith("pint") for array in held):
+        return data
+    import pint_xarray  # noqa: F401
+
+    return data.pint.dequantify(format="D")
+
+
+def _with_plain_coords(data: xr.Dataset) -> xr.Dataset:
+    """No MultiIndex, times in UTC, and labels as NumPy text."""
+    if stacked := [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]:
+        data = data.reset_index(stacked)
+    for name, old in dict(data.coords.variables).items():
+        if isinstance(old.dtype, pd.DatetimeTZDtype) and old.ndim == 1:
+            values = old.to_index().tz_convert(None).values
+        elif old.dtype.kind == "T":
+            values = old.values.astype(object).astype(str)
+        else:
+            continue
+        data = data.assign_coords({name: (old.dims, values, old.attrs)})
+    return data
+
+
+def _decoded(data: xr.Dataset) -> xr.Dataset:
+    """Unpack and mask what was opened with mask_and_scale=False."""
+    for name, variable in dict(data.data_vars.variables).items():
+        packing = {"scale_factor", "add_offset"} & variable.attrs.keys()
+        masking = {"_FillValue", "missing_value"} & variable.attrs.keys()
+        # On floats, packing attributes are most likely left over from decoding by hand.
+        stale = set() if variable.dtype.kind in "iu" else packing
+        if variable.dtype.kind in "iuf" and (masking or packing - stale):
+            raw = variable.copy(deep=False)
+            raw.attrs, raw.encoding = {k: v for k, v in raw.attrs.items() if k not in stale}, {}
+            decoded = xr.decode_cf(
+                xr.Dataset({name: raw}),
+                decode_times=False,
+                decode_coords=False,
+                decode_timedelta=False,
+            ).variables[name]
+            decoded.encoding = variable.encoding
+            data = data.assign({name: decoded})
+    return data
