@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import regionmask
+import shapely
 import xarray as xr
 from builders import assert_same_parameters
 
@@ -79,3 +81,10 @@ def test_bad_regions_are_explained(ds):
         ds.osg.fit_mosaic("ARP")
     with pytest.raises(TypeError, match="ordre"):
         ds.osg.fit_mosaic(2, ordre=1)
+
+
+def test_regionmask_regions_may_share_an_abbreviation(ds):
+    outlines = [shapely.box(-4, 40, 0, 47), shapely.box(0, 40, 5, 47)]
+    tree = ds.osg.fit_mosaic(regionmask.Regions(outlines, abbrevs=["N", "N"]))
+    assert list(tree) == ["mosaic", "N_0", "N_1"]
+    assert tree.osg.emulate(1).u10.notnull().all()

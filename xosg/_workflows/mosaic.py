@@ -1,5 +1,6 @@
 """Many regions: sharing out a grid's points, so that each belongs to one."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -60,7 +61,12 @@ def _targets(regions: Any, grid: Grid, asked: BasisOptions) -> tuple[list[Target
 
 def _named(regions: Any, grid: Grid) -> list[tuple[str, Target]]:
     if hasattr(regions, "abbrevs"):
-        regions = {abbreviation: regions[abbreviation] for abbreviation in regions.abbrevs}
+        # regionmask lets abbreviations repeat, and then looks up only the last.
+        repeats = Counter(regions.abbrevs)
+        regions = {
+            one.abbrev if repeats[one.abbrev] == 1 else f"{one.abbrev}_{one.number}": one
+            for one in regions
+        }
     if isinstance(regions, Mapping) and not isinstance(regions.get("type"), str):
         return [(str(name), Target.of(region, grid)) for name, region in regions.items()]
     if not isinstance(regions, list | tuple):
