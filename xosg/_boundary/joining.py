@@ -10,6 +10,7 @@ import xarray as xr
 
 from xosg._boundary import cf, units
 from xosg._boundary.axes import Axes, Finder
+from xosg._boundary.tidy import final_order
 from xosg._boundary.times import Calendar
 from xosg.errors import InputError
 
@@ -123,10 +124,7 @@ def _joined_periods(parts: Sequence[xr.Dataset], time: str) -> xr.Dataset:
         parts = [_like(part.drop_vars(set(part.coords) - shared), parts[0], dim) for part in parts]
         joined = _concatenated(sorted(parts, key=lambda part: part[time].values.min()), dim)
     times = joined[time].values
-    order = np.argsort(times, kind="stable")
-    if "expver" in joined.coords:
-        late = joined["expver"].values == "0005"
-        order = order[~(late & np.isin(times, times[~late]))[order]]
+    order, _ = final_order(joined, time, times)
     return joined if np.array_equal(order, np.arange(len(times))) else joined.isel({dim: order})
 
 

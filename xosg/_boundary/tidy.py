@@ -345,20 +345,27 @@ def _refuse_without(role: str, finder: Finder, names: list[str], other: str | No
     raise InputError(f"{message} {advice}")
 
 
+def final_order(data: xr.Dataset, time: str, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The steps sorted by `keys`, less those that a final one replaces; and the provisional."""
+    provisional = np.zeros(len(keys), bool)
+    if "expver" in data.variables:
+        versions = data["expver"].variable
+        labels = np.char.lstrip(versions.values.astype(str), "0 ")
+        late = xr.Variable(versions.dims, np.isin(labels, ["5", "5.0"]))
+        provisional |= late.any([dim for dim in late.dims if dim not in data[time].dims]).values
+    order = np.argsort(keys, kind="stable")
+    if provisional.any():
+        order = order[~(provisional & np.isin(keys, keys[~provisional]))[order]]
+    return order, provisional
+
+
 def _in_order(data: xr.Dataset, time: str) -> tuple[xr.Dataset, Calendar, np.ndarray, np.ndarray]:
     """Sort by time. Of a final and a provisional version of a step, keep the final."""
     if not data[time].size:
         raise InputError(f"The data have no steps along {time!r}. Check the selection.")
     calendar = Calendar.of(data[time].values)
     stamps = calendar.stamps(data[time].values)
-    provisional = np.zeros(len(stamps), bool)
-    if "expver" in data.variables:
-        versions = data["expver"].variable
-        labels = np.char.lstrip(versions.values.astype(str), "0 ")
-        late = xr.Variable(versions.dims, np.isin(labels, ["5", "5.0"]))
-        provisional |= late.any([dim for dim in late.dims if dim not in data[time].dims]).values
-    order = np.lexsort([provisional, stamps])
-    order = order[~(provisional & np.isin(stamps, stamps[~provisional]))[order]]
+    order, provisional = final_order(data, time, stamps)
     if (repeated := stamps[order][1:][np.diff(stamps[order]) == 0]).size:
         raise InputError(
             f"{len(repeated)} times are repeated, from {calendar.text(repeated[0])} to "

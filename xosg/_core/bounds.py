@@ -55,7 +55,7 @@ def _two_sided(room: ndarray, spread: ndarray, width: float) -> tuple[ndarray, n
     return mu, sigma
 
 
-def _bounded(limits: ndarray) -> ndarray:
+def bounded_fields(limits: ndarray) -> ndarray:
     return np.flatnonzero(np.isfinite(limits).any(axis=1))
 
 
@@ -70,7 +70,7 @@ def exposure(mean: ndarray, limits: ndarray) -> ndarray:
     `mean` is (time, field, point), and `limits` is (field, 2).
     """
     result = np.zeros_like(mean)
-    for field in _bounded(limits):
+    for field in bounded_fields(limits):
         room = np.maximum(_room(mean[:, field], *limits[field]), 0)
         result[:, field] = room * np.sqrt(room)
     return result
@@ -79,7 +79,7 @@ def exposure(mean: ndarray, limits: ndarray) -> ndarray:
 def bound_sums(mean: ndarray, spread: ndarray, limits: ndarray) -> Sums:
     """The values whose range a bound cuts into, and the total `exposure`."""
     counts = np.zeros(len(limits))
-    for field in _bounded(limits):
+    for field in bounded_fields(limits):
         room = _room(mean[:, field], *limits[field])
         counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
     return {"pressed": counts, "exposure": exposure(mean, limits).sum(axis=0, dtype=float)}
@@ -88,7 +88,7 @@ def bound_sums(mean: ndarray, spread: ndarray, limits: ndarray) -> Sums:
 def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:
     """For each field, the means that are out of bounds by more than packing could explain."""
     counts = np.zeros(len(limits), int)
-    for field in _bounded(limits):
+    for field in bounded_fields(limits):
         own = mean[:, field]
         if slack := 0.01 * np.ptp(own):
             counts[field] = np.count_nonzero(_room(own, *limits[field]) < -slack)

@@ -120,9 +120,7 @@ class Drawer:
     ) -> None:
         """Put anomalies about the mean, within each field's bounds."""
         # Matching keeps to the bounds itself, and needs members that are not tied on them.
-        bounded = (
-            [] if self.match else np.flatnonzero(np.isfinite(self.limits).any(axis=1)).tolist()
-        )
+        bounded = [] if self.match else bounds.bounded_fields(np.array(self.limits)).tolist()
         spread = sampler.total_spread(scale) if bounded else scale
         for field, limits in enumerate(self.limits):
             own, centre = anomalies[:, :, field], mean[:, :, field]
