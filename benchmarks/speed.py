@@ -21,7 +21,7 @@ import plain
 import xarray as xr
 
 import xosg
-from xosg._core import slepian
+from xosg._slepian import slepian
 
 METHODS = ("moments", "paper")
 YEAR = 2920

@@ -4,9 +4,9 @@ import re
 import runpy
 import shlex
 import sys
-from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
+from pkgutil import resolve_name
 
 import nbformat
 import pytest
@@ -48,10 +48,10 @@ def test_every_command_shown_parses():
 
 def test_the_functions_named_for_the_equations_exist():
     text = (ROOT / "docs" / "equations.md").read_text("utf-8")
-    named = re.findall(r"`(_core\.\w+)\.([\w.]+)`", text)
+    named = re.findall(r"`(_[a-z]+\.[\w.]+)`", text)
     assert len(named) > 20
-    for module, name in named:
-        assert attrgetter(name)(import_module(f"xosg.{module}"))
+    for name in named:
+        assert resolve_name(f"xosg.{name}")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=attrgetter("stem"))

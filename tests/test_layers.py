@@ -8,7 +8,13 @@ import pytest
 import xosg
 
 PACKAGE = Path(xosg.__file__).parent
-LAYERS = {"errors": 0, "_runtime": 0, "_core": 1, "_boundary": 2, "_workflows": 3, "tutorial": 3}
+# From the bottom up. A layer imports only itself and those before it.
+LAYERS = [
+    *("errors", "_runtime", "_slepian", "_synthetic", "_model"),
+    *("_labels", "_inputs", "_state", "_io", "_workflows", "_diagnostics"),
+    *("tutorial", "_plots", "plot", "_accessors", "_cli", "__main__"),
+]
+ARRAY_CORE = LAYERS[: LAYERS.index("_labels")]
 
 
 def imports(path):
@@ -19,13 +25,24 @@ def imports(path):
             yield node.module
 
 
-@pytest.mark.parametrize("layer", ["_core", "_boundary", "_workflows"])
+def modules_of(layer):
+    return [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+
+
+def test_every_module_has_a_layer():
+    placed = {path for layer in LAYERS for path in modules_of(layer)}
+    assert set(PACKAGE.rglob("*.py")) - placed == {PACKAGE / "__init__.py"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    found = {name for path in (PACKAGE / layer).glob("*.py") for name in imports(path)}
+    found = {name for path in modules_of(layer) for name in imports(path)}
     own = {name.split(".")[1] for name in found if name.startswith("xosg.")}
-    assert max(LAYERS.get(name, 4) for name in own) == LAYERS[layer]
-    if layer == "_core":
-        assert not {name.split(".")[0] for name in found} & {"xarray", "pandas", "dask"}
+    assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer in ARRAY_CORE:
+        assert not {name.split(".")[0] for name in found} & {"xarray", "pandas"}
+    if layer in ARRAY_CORE and layer != "_runtime":
+        assert "dask" not in {name.split(".")[0] for name in found}
 
 
 def test_importing_registers_the_accessors_and_nothing_else():

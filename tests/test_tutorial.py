@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xosg._core.synthetic import SyntheticWinds
+from xosg._synthetic import SyntheticWinds
 from xosg.errors import InputError
 from xosg.tutorial import synthetic_ensemble
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from xosg._core.synthetic import SyntheticWinds
+from xosg._synthetic import SyntheticWinds
 from xosg.errors import InputError
 
 __all__ = ["synthetic_ensemble"]
@@ -107,7 +107,7 @@ def synthetic_ensemble(
         winds = source.block(ticks, hours, threaded=True)
     else:
         winds = _lazy_winds(source, ticks, hours, _block_length(chunks, steps))
-    return _dress(winds, (np.arange(members), time, lat, lon), seed)
+    return _as_dataset(winds, (np.arange(members), time, lat, lon), seed)
 
 
 def _whole(name: str, value: Any, least: int = 1) -> int:
@@ -208,7 +208,7 @@ def _lazy_winds(source: SyntheticWinds, ticks: NDArray, hours: NDArray, length: 
     )
 
 
-def _dress(winds: Any, labels: Sequence[Any], seed: int) -> xr.Dataset:
+def _as_dataset(winds: Any, labels: Sequence[Any], seed: int) -> xr.Dataset:
     ensemble = xr.Dataset(
         attrs={
             "Conventions": "CF-1.11",

@@ -5,13 +5,15 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._boundary import models, tidy
-from xosg._boundary.axes import Axes
-from xosg._boundary.tidy import Data
-from xosg._workflows import convergence, cross_validation, describe, evaluate, tune
-from xosg._workflows.bases import BasisOptions
+from xosg._diagnostics import convergence, cross_validation, describe, evaluate, tune
+from xosg._diagnostics.survey import Survey
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
+from xosg._labels.regions import RegionLike
+from xosg._state import containers
 from xosg._workflows.fit import Settings
-from xosg._workflows.survey import Survey
+from xosg._workflows.targets import BasisOptions
 
 Names = str | Sequence[str] | None
 
@@ -70,11 +72,11 @@ class JudgingVerbs:
         >>> list(state.osg.yardstick(seed=0, scores=["i_uq", "i_wdt"]))
         ['i_uq', 'i_wdt']
         """
-        return evaluate.yardstick(models.read_model(self._obj), time, seed, scores, progress)
+        return evaluate.yardstick(containers.from_xarray(self._obj), time, seed, scores, progress)
 
     def cross_validate(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         members: int = 39,
         interval: float = 0.9,
@@ -115,7 +117,7 @@ class JudgingVerbs:
 
     def choose_modes(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         modes: Sequence[int] | None = None,
         seed: int | None = None,
@@ -144,7 +146,7 @@ class JudgingVerbs:
 
     def choose_order(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         max_order: int = 4,
         variables: Names = None,
@@ -173,7 +175,7 @@ class JudgingVerbs:
 
     def approximation_error(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         modes: Sequence[int] | None = None,
         steps: int = 1000,
@@ -212,11 +214,13 @@ class JudgingVerbs:
         >>> state.osg.distance(state).phi.values.tolist()
         [0.0, 0.0]
         """
-        return convergence.distance(models.read_model(self._obj), models.read_model(reference))
+        return convergence.distance(
+            containers.from_xarray(self._obj), containers.from_xarray(reference)
+        )
 
     def convergence(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         block: int | str,
         variables: Names = None,
@@ -237,7 +241,7 @@ class JudgingVerbs:
         return convergence.convergence(data, region, Settings.of(options | {"block": block}))
 
     def describe(
-        self, region: Any = None, *, variables: Names = None, axes: Axes | None = None
+        self, region: RegionLike = None, *, variables: Names = None, axes: Axes | None = None
     ) -> xr.Dataset:
         """What this ensemble is like (the paper's Figure 1). Spreads have divisor R.
 

@@ -6,10 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xosg._accessors.judging import JudgingVerbs
-from xosg._boundary import models, schema, storage
-from xosg._boundary.axes import Axes
-from xosg._boundary.files import PathLike
-from xosg._boundary.tidy import Data
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
+from xosg._io import storage
+from xosg._io.files import PathLike
+from xosg._labels.regions import RegionLike, RegionsLike
+from xosg._state import containers, schema
 from xosg._workflows import emulate, fit, forcing, mosaic, parameters, summary
 from xosg._workflows.absorb import Reading
 
@@ -25,7 +27,7 @@ class OSGAccessor(JudgingVerbs):
 
     def fit(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         variables: str | Sequence[str] | None = None,
         order: int = 2,
@@ -84,23 +86,23 @@ class OSGAccessor(JudgingVerbs):
         ('time', 'latitude', 'longitude')
         """
         settings = fit.Settings(
-            order,
-            method,
-            marginal,
-            block,
-            missing,
-            history,
-            bounds,
-            progress,
-            bandlimit,
-            modes,
-            threshold,
+            order=order,
+            method=method,
+            marginal=marginal,
+            block=block,
+            missing=missing,
+            history=history,
+            bounds=bounds,
+            progress=progress,
+            bandlimit=bandlimit,
+            modes=modes,
+            threshold=threshold,
         )
         return schema.to_dataset(fit.fit(self._obj, region, variables, axes, settings).first)
 
     def fit_mosaic(
         self,
-        regions: Any = None,
+        regions: RegionsLike = None,
         *,
         variables: str | Sequence[str] | None = None,
         axes: Axes | None = None,
@@ -126,7 +128,7 @@ class OSGAccessor(JudgingVerbs):
         >>> list(tree)
         ['mosaic', 'tile_0', 'tile_1']
         """
-        return models.to_tree(
+        return containers.to_tree(
             mosaic.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
         )
 
@@ -159,7 +161,7 @@ class OSGAccessor(JudgingVerbs):
         >>> ds.osg.update(state, overlap="skip").sizes["time"]
         120
         """
-        return models.dressed(
+        return containers.to_xarray(
             fit.update(self._obj, state, overlap, Reading(block, missing, progress), axes)
         )
 
@@ -215,9 +217,17 @@ class OSGAccessor(JudgingVerbs):
         >>> state.osg.emulate(50, time="2014-01-02", seed=0).u10.shape[:2]
         (50, 8)
         """
-        model = models.read_model(self._obj)
-        dates = forcing.of(model, mean, spread, ddof, axes).selected(time)
-        return emulate.emulate(model, dates, members, seed, match, chunks, progress)
+        emulator = containers.from_xarray(self._obj)
+        dates = forcing.of(emulator, mean, spread, ddof, axes).selected(time)
+        return emulate.emulate(
+            emulator,
+            dates,
+            members=members,
+            seed=seed,
+            match=match,
+            chunks=chunks,
+            progress=progress,
+        )
 
     def parameters(self) -> Any:
         """The Tukey transform and the VAR of this state; a DataTree of them for a mosaic.
@@ -234,7 +244,7 @@ class OSGAccessor(JudgingVerbs):
         >>> state.osg.parameters().phi.sel(lag=1, field="u10", field_in="v10").shape
         (20, 20)
         """
-        return parameters.parameters(models.read_model(self._obj))
+        return parameters.parameters(containers.from_xarray(self._obj))
 
     def summary(self) -> summary.Summary:
         """What this state was fitted to, and how well it holds it. A notebook shows a table.
@@ -246,7 +256,7 @@ class OSGAccessor(JudgingVerbs):
           method             moments, marginal tukey_h, VAR order 2
         ...
         """
-        return summary.summary(models.read_model(self._obj))
+        return summary.summary(containers.from_xarray(self._obj))
 
     def drop_history(self) -> Any:
         """This state without the mean and spread of each step, as ``history=False`` makes it.
@@ -257,7 +267,7 @@ class OSGAccessor(JudgingVerbs):
         >>> "time" in state.osg.drop_history().dims
         False
         """
-        return models.dressed(models.read_model(self._obj).without_history())
+        return containers.to_xarray(containers.from_xarray(self._obj).without_history())
 
     def save(self, path: PathLike, *, compact: bool = False) -> None:
         """Write this state so that a crash leaves either the old file or the new, whole.
@@ -276,4 +286,4 @@ class OSGAccessor(JudgingVerbs):
         >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
         >>> state.osg.save("state.nc", compact=True)
         """
-        storage.save(models.read_model(self._obj), path, compact)
+        storage.save(containers.from_xarray(self._obj), path, compact)

@@ -4,9 +4,10 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._boundary.axes import Axes
+from xosg._inputs.axes import Axes
+from xosg._labels.regions import RegionLike
 from xosg._workflows import projection
-from xosg._workflows.bases import BasisOptions
+from xosg._workflows.targets import BasisOptions
 
 
 @xr.register_dataset_accessor("slepian")
@@ -19,7 +20,7 @@ class SlepianAccessor:
 
     def basis(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         bandlimit: int | None = None,
         modes: int | None = None,
@@ -64,7 +65,7 @@ class SlepianAccessor:
 
     def project(
         self,
-        region: Any = None,
+        region: RegionLike = None,
         *,
         bandlimit: int | None = None,
         modes: int | None = None,

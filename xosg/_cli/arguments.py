@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import xosg
-from xosg._boundary.state import METHODS
 from xosg._cli import commands
-from xosg._core.model import MARGINALS
+from xosg._model.method import MARGINALS
+from xosg._state.state import METHODS
 
 _BOX = re.compile(r"\s*[-+]?[\d.]+(\s*[,\s]\s*[-+]?[\d.]+)+\s*")
 _FILES = "NetCDF, GRIB, Zarr or zip files, or quoted glob patterns"

@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 import xosg
-from xosg._boundary import atomic, storage
-from xosg._boundary.axes import Axes
-from xosg._boundary.files import open_with_sources
+from xosg._inputs.axes import Axes
+from xosg._io import atomic, storage
+from xosg._io.files import open_with_sources
 from xosg._runtime import dask_progress, require
 from xosg.errors import InputError, MissingExtraError
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary.axes import Axes
-from xosg._boundary.tidy import Data
-from xosg._core import runs, scores
+from xosg._diagnostics import scores
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
+from xosg._model import runs
 from xosg._plots import style
 from xosg._plots.pair import Pair, Sample
 from xosg._workflows import options

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary.axes import Axes
-from xosg._boundary.tidy import Data
-from xosg._boundary.times import Calendar
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
+from xosg._labels.times import Calendar
 from xosg._plots import maps, style
 from xosg._plots.cells import Mesh
 from xosg._plots.pair import Pair

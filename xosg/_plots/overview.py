@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._boundary.axes import Axes
-from xosg._boundary.tidy import Data
+from xosg._diagnostics.evaluate import evaluate
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
 from xosg._plots import boxes, comparing, maps, results, style
 from xosg._plots.members import draw_members
 from xosg._plots.pair import Pair
-from xosg._workflows.evaluate import evaluate
 
 _MOST_FIELDS = 6
 _COMPARED = {"i_uq": "I_uq", "i_rq": "I_rq", "i_wdt": "I_wdt", "i_wds": "I_wds"}

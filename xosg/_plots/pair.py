@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary.axes import Axes
-from xosg._boundary.source import Source, split
-from xosg._boundary.tidy import Data
-from xosg._core import sphere
-from xosg._core.model import remove_mean
+from xosg._diagnostics.survey import Survey
+from xosg._inputs.axes import Axes
+from xosg._inputs.source import Source, split
+from xosg._inputs.tidy import Data
+from xosg._model.method import remove_mean
 from xosg._plots import results
-from xosg._workflows.survey import Survey
+from xosg._slepian import sphere
 from xosg.errors import InputError
 
 # Values of one ensemble: read in all, read at once, and kept.

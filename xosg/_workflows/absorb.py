@@ -1,4 +1,4 @@
-"""Taking in a block: a map over tiles of time, and a merge of what they give."""
+"""Taking in a block: a map over batches of time, and a merge of what they give."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -8,21 +8,21 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary.history import History
-from xosg._boundary.layout import Layout
-from xosg._boundary.source import Source
-from xosg._boundary.state import Model, State
-from xosg._boundary.tidy import Ensemble
-from xosg._boundary.times import Timeline
-from xosg._core.bounds import bound_sums, count_beyond
-from xosg._core.climatology import climate_sums
-from xosg._core.model import Method, Sums, add_sums, in_safe_precision, is_value, remove_mean
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import Source
+from xosg._inputs.tidy import Ensemble
+from xosg._labels.times import Timeline
+from xosg._model.bounds import bound_sums, count_beyond
+from xosg._model.climatology import climate_sums
+from xosg._model.method import Method, Sums, add_sums, in_safe_precision, is_value, remove_mean
 from xosg._runtime import progress_bar, warn
+from xosg._state.history import History
+from xosg._state.state import Emulator, State
 from xosg._workflows import options
 from xosg.errors import InputError, ProvisionalDataWarning, ShortRecordWarning
 
-_TILE_VALUES = 6_000_000
-_LARGEST_TILE_VALUES = 64_000_000
+_BATCH_VALUES = 6_000_000
+_LARGEST_BATCH_VALUES = 64_000_000
 
 
 class MaskWasWrongError(Exception):
@@ -59,8 +59,8 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Part:
-    """What one tile gives one state."""
+class Contribution:
+    """What one batch gives one state."""
 
     digest: Any
     mean: ndarray
@@ -69,16 +69,16 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Tile:
+class BatchResult:
     whole: ndarray  # whether each step has all its values
     missing: ndarray  # (time, field) counts
     beyond: ndarray  # for each field, the means that are out of bounds
-    parts: list[Part]
+    contributions: list[Contribution]
 
 
 @dataclass(frozen=True)
-class Work:
-    """All that a tile needs to know, on whichever thread or worker it runs."""
+class BatchJob:
+    """All that a batch needs to know, on whichever thread or worker it runs."""
 
     methods: list[Method]
     columns: list[ndarray | slice]
@@ -86,7 +86,7 @@ class Work:
     limits: ndarray
     keep_all: bool
 
-    def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> Tile:
+    def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> BatchResult:
         if self.absent is not None:
             if is_value(values[:, :, self.absent]).any():
                 raise MaskWasWrongError
@@ -99,20 +99,22 @@ class Work:
         if not whole.all():
             values, positions, phases = values[whole], positions[whole], phases[whole]
         if not len(values):
-            return Tile(whole, missing, np.zeros(len(self.limits), int), [])
-        mean, parts = remove_mean(values), []
+            return BatchResult(whole, missing, np.zeros(len(self.limits), int), [])
+        mean, contributions = remove_mean(values), []
         for method, columns in zip(self.methods, self.columns, strict=True):
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
             digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
             centre = mean[..., columns]
             shared = climate_sums(phases, spread) | bound_sums(centre, spread, self.limits)
-            parts.append(Part(digest, centre, spread.astype(mean.dtype, copy=False), shared))
-        return Tile(whole, missing, count_beyond(mean, self.limits), parts)
+            contributions.append(
+                Contribution(digest, centre, spread.astype(mean.dtype, copy=False), shared)
+            )
+        return BatchResult(whole, missing, count_beyond(mean, self.limits), contributions)
 
 
 @dataclass
-class Pile:
-    """What the tiles have given one state so far."""
+class StateBuilder:
+    """What the batches have given one state so far."""
 
     state: State
     intake: Any
@@ -120,12 +122,12 @@ class Pile:
     means: list[ndarray] = field(default_factory=list)
     spreads: list[ndarray] = field(default_factory=list)
 
-    def add(self, part: Part) -> None:
-        self.intake.add(part.digest)
-        self.shared = add_sums([self.shared, part.shared])
+    def add(self, contribution: Contribution) -> None:
+        self.intake.add(contribution.digest)
+        self.shared = add_sums([self.shared, contribution.shared])
         if self.state.history is not None:
-            self.means.append(part.mean)
-            self.spreads.append(part.spread)
+            self.means.append(contribution.mean)
+            self.spreads.append(contribution.spread)
 
     def finish(self, timeline: Timeline, stamps: ndarray, provisional: ndarray) -> State:
         state, history = self.state, self.state.history
@@ -150,58 +152,63 @@ def on_timeline(state: State, timeline: Timeline) -> State:
     return replace(state, timeline=timeline, record=record)
 
 
-def _tile_steps(source: Source, block: int | str | None) -> int:
+def _batch_steps(source: Source, block: int | str | None) -> int:
     """Enough steps for large matrix products, and few enough to bound the memory."""
     used = len(source.gather.cells) * len(source.gather.members) * source.gather.fields[-1].stop
     steps = min(
-        max(_TILE_VALUES // used, 128), max(_LARGEST_TILE_VALUES // source.values_a_step, 1)
+        max(_BATCH_VALUES // used, 128), max(_LARGEST_BATCH_VALUES // source.values_a_step, 1)
     )
     return min(steps, max(block, 16)) if isinstance(block, int) else steps
 
 
 def absorb(
-    model: Model,
+    emulator: Emulator,
     data: Ensemble,
     source: Source,
     steps: ndarray,
     reading: Reading,
     columns: list[ndarray | slice],
     absent: ndarray | None = None,
-) -> Model:
+) -> Emulator:
     """The model with these steps of the data added. Its timeline has the data's step already."""
-    timeline, stamps = model.first.timeline, data.stamps[steps]
+    timeline, stamps = emulator.first.timeline, data.stamps[steps]
     positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
     starts = positions[reading.block_starts(data.data[data.time].values[steps])]
-    methods = [state.method for state in model.states]
-    work = Work(methods, columns, absent, model.first.limits, not timeline.settled)
-    piles = [
-        Pile(s, s.method.intake(s.record, starts, work.keep_all), s.shared) for s in model.states
+    methods = [state.method for state in emulator.states]
+    job = BatchJob(methods, columns, absent, emulator.first.limits, not timeline.settled)
+    builders = [
+        StateBuilder(s, s.method.intake(s.record, starts, job.keep_all), s.shared)
+        for s in emulator.states
     ]
-    tile = _tile_steps(source, reading.block)
+    batch = _batch_steps(source, reading.block)
     size = sum(
         8 * (m.order + 1) * m.size**2
-        + 4 * tile * (m.members * m.size + 2 * m.fields * m.basis.shape[1])
+        + 4 * batch * (m.members * m.size + 2 * m.fields * m.basis.shape[1])
         for m in methods
     )
-    tiles: Iterator[Tile] = source.isel(steps).map(work, (positions, phases), tile, size)
-    whole, missing, beyond = [], [], np.zeros(len(work.limits), int)
+    batches: Iterator[BatchResult] = source.isel(steps).map(job, (positions, phases), batch, size)
+    whole, missing, beyond = [], [], np.zeros(len(job.limits), int)
     with progress_bar(len(steps), "Fitting", reading.progress) as bar:
-        for done in tiles:
+        for done in batches:
             whole.append(done.whole)
             missing.append(done.missing)
             beyond += done.beyond
-            for pile, part in zip(piles, done.parts, strict=False):
-                pile.add(part)
+            for builder, contribution in zip(builders, done.contributions, strict=False):
+                builder.add(contribution)
             bar.update(len(done.whole))
-    kept = np.concatenate(whole)
-    if not kept.all():
-        _report_missing(np.concatenate(missing), stamps, model.first, reading.missing == "skip")
-        if not kept.any():
-            return model
-    stamps, provisional = stamps[kept], data.provisional[steps][kept]
+    accepted = np.concatenate(whole)
+    if not accepted.all():
+        _report_missing(np.concatenate(missing), stamps, emulator.first, reading.missing == "skip")
+        if not accepted.any():
+            return emulator
+    stamps, provisional = stamps[accepted], data.provisional[steps][accepted]
     timeline = timeline.including(np.column_stack([stamps, stamps]))
-    model = replace(model, states=[pile.finish(timeline, stamps, provisional) for pile in piles])
-    warn_if_beyond(model.first.layout.fields, beyond / (kept.sum() * len(model.footprint)))
+    emulator = replace(
+        emulator, states=[builder.finish(timeline, stamps, provisional) for builder in builders]
+    )
+    warn_if_beyond(
+        emulator.first.layout.fields, beyond / (accepted.sum() * len(emulator.footprint))
+    )
     if provisional.any():
         warn(
             f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are "
@@ -209,8 +216,8 @@ def absorb(
             "cannot be replaced in it.",
             ProvisionalDataWarning,
         )
-    report(model)
-    return model
+    report(emulator)
+    return emulator
 
 
 def warn_if_beyond(fields: list[str], shares: ndarray) -> None:
@@ -221,13 +228,13 @@ def warn_if_beyond(fields: list[str], shares: ndarray) -> None:
         )
 
 
-def report(model: Model) -> None:
+def report(emulator: Emulator) -> None:
     """Pass on, once each, what the methods have to say."""
     for remark in dict.fromkeys(
-        remark for state in model.states for remark in state.method.remarks
+        remark for state in emulator.states for remark in state.method.remarks
     ):
         warn(remark)
-    if shortfall := model.shortfall:
+    if shortfall := emulator.shortfall:
         warn(shortfall, ShortRecordWarning)
 
 

@@ -7,20 +7,20 @@ from itertools import product, repeat
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary.grids import Footprint
-from xosg._boundary.layout import Layout
-from xosg._boundary.state import Model, State
-from xosg._core import bounds
-from xosg._core.climatology import Climatology, climatology
-from xosg._core.noise import Noise
-from xosg._core.sampler import Sampler
+from xosg._inputs.layout import Layout
+from xosg._labels.grids import Footprint
+from xosg._model import bounds
+from xosg._model.climatology import Climatology, climatology
+from xosg._model.noise import Noise
+from xosg._model.sampler import Sampler
 from xosg._runtime import blas_for, single_threaded_blas, threaded_map, warn
+from xosg._state.state import Emulator, State
 from xosg._workflows.forcing import Forcing
 from xosg.errors import InputError, ShortRecordWarning
 
 
 @dataclass(frozen=True)
-class RegionDrawer:
+class RegionGenerator:
     """Draws one state's points."""
 
     sampler: Sampler
@@ -31,7 +31,7 @@ class RegionDrawer:
     limits: ndarray
     pressed: ndarray
 
-    def tiles(
+    def segments(
         self,
         members: ndarray,
         positions: ndarray,
@@ -60,10 +60,10 @@ class RegionDrawer:
 
 
 @dataclass(frozen=True)
-class Drawer:
+class MemberGenerator:
     """All that is needed to draw any members at any steps, on whichever thread or worker."""
 
-    regions: list[RegionDrawer]
+    regions: list[RegionGenerator]
     layout: Layout
     footprint: Footprint
     limits: list[tuple[float, float]]  # of each field
@@ -91,7 +91,8 @@ class Drawer:
         mean, spread = forcing.read(forcing.rows[window])
         points = len(self.footprint)
         for parts in zip(
-            *(r.tiles(members, positions, phases, mean, spread) for r in self.regions), strict=True
+            *(r.segments(members, positions, phases, mean, spread) for r in self.regions),
+            strict=True,
         ):
             steps = parts[0][0]
             # One column more than there are points holds the NaN that cells outside take.
@@ -140,31 +141,33 @@ class Drawer:
             group[...] = bounds.matched(group, mean[:, :, field], spread[:, :, field], *limits)
 
 
-def _region_drawer(
+def _region_generator(
     state: State, columns: ndarray | slice, seed: int, forcing: Forcing
-) -> RegionDrawer:
+) -> RegionGenerator:
     climate = None if forcing.has_spread else climatology(state.shared, state.timeline.steps_a_day)
     noise = Noise(seed, state.stream, state.layout.dtype)
     pressed = state.shared["pressed"] / (state.steps * len(state.footprint))
     with blas_for(state.method.size):
         sampler = state.method.sampler(state.record.sums, pressed)
-    return RegionDrawer(
+    return RegionGenerator(
         sampler, noise, forcing.timeline.runs, climate, columns, state.limits, pressed
     )
 
 
-def drawer_of(model: Model, seed: int, match: bool, forcing: Forcing) -> Drawer:
-    first = model.first
+def generator_of(
+    emulator: Emulator, forcing: Forcing, *, seed: int, match: bool
+) -> MemberGenerator:
+    first = emulator.first
     if match and not (first.method.stores_whole_spread and forcing.has_spread):
         raise InputError(
             'match=True needs the whole spread: a state of method="moments" and, with mean=, a '
             "spread= too."
         )
-    pairs = list(zip(model.states, model.columns(), strict=True))
-    regions = list(threaded_map(lambda pair: _region_drawer(*pair, seed, forcing), pairs))
+    pairs = list(zip(emulator.states, emulator.columns(), strict=True))
+    regions = list(threaded_map(lambda pair: _region_generator(*pair, seed, forcing), pairs))
     for remark in dict.fromkeys(remark for region in regions for remark in region.sampler.remarks):
         warn(remark)
-    if shortfall := model.shortfall:
+    if shortfall := emulator.shortfall:
         warn(shortfall, ShortRecordWarning)
     limits = [(low, high) for low, high in first.limits.tolist()]
-    return Drawer(regions, first.layout, model.footprint, limits, match)
+    return MemberGenerator(regions, first.layout, emulator.footprint, limits, match)

@@ -1,4 +1,4 @@
-"""Sharing out an emulation among threads, or among dask tasks, and dressing the result."""
+"""Sharing out an emulation among threads, or among dask tasks, and labelling the result."""
 
 import uuid
 from collections.abc import Mapping
@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary import cf
-from xosg._boundary.layout import Layout
-from xosg._boundary.source import split
-from xosg._boundary.state import Model
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import split
+from xosg._labels import cf
 from xosg._runtime import core_count, progress_bar, threaded_map
+from xosg._state.state import Emulator
 from xosg._workflows import options
-from xosg._workflows.drawing import Drawer, drawer_of
+from xosg._workflows.drawing import MemberGenerator, generator_of
 from xosg._workflows.forcing import Forcing
 from xosg.errors import InputError
 
@@ -26,25 +26,26 @@ _CHUNK_VALUES = 16_000_000
 
 
 def emulate(
-    model: Model,
+    emulator: Emulator,
     forcing: Forcing,
-    members: int | None,
-    seed: int | None,
-    match: bool,
-    chunks: Any,
-    progress: bool | None,
+    *,
+    members: int | None = None,
+    seed: int | None = None,
+    match: bool = False,
+    chunks: Any = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
-    layout = model.first.layout
+    layout = emulator.first.layout
     count = layout.members if members is None else options.whole_number("members", members, 1)
     seed = options.seed(seed)
-    edges = None if chunks is None else _chunk_edges(chunks, model, count, len(forcing.stamps))
-    drawer = drawer_of(model, seed, match, forcing)
+    edges = None if chunks is None else _chunk_edges(chunks, emulator, count, len(forcing.stamps))
+    generator = generator_of(emulator, forcing, seed=seed, match=match)
     arrays = (
-        _draw_now(drawer, forcing, count, progress)
+        _draw_now(generator, forcing, count, progress)
         if edges is None
-        else _draw_lazily(drawer, forcing, *edges)
+        else _draw_lazily(generator, forcing, *edges)
     )
-    return _dressed(arrays, model, forcing, seed)
+    return _as_dataset(arrays, emulator, forcing, seed)
 
 
 def _group_size(layout: Layout, values_a_step: int, match: bool) -> int:
@@ -53,14 +54,16 @@ def _group_size(layout: Layout, values_a_step: int, match: bool) -> int:
     return layout.members * max(group // layout.members, 1) if match else group
 
 
-def _draw_now(drawer: Drawer, forcing: Forcing, count: int, progress: bool | None) -> list[ndarray]:
+def _draw_now(
+    generator: MemberGenerator, forcing: Forcing, count: int, progress: bool | None
+) -> list[ndarray]:
     steps = len(forcing.stamps)
-    out = drawer.empty(count, steps)
-    size = len(drawer.limits) * len(drawer.footprint)
-    group = _group_size(drawer.layout, size, drawer.match)
+    out = generator.empty(count, steps)
+    size = len(generator.limits) * len(generator.footprint)
+    group = _group_size(generator.layout, size, generator.match)
     groups = (
         [slice(i, min(i + group, count)) for i in range(0, count, group)]
-        if drawer.match
+        if generator.match
         else split(0, count, group)
     )
     windows = -(-steps // max(_UNIT_VALUES // (size * min(group, count)), 256))
@@ -73,7 +76,7 @@ def _draw_now(drawer: Drawer, forcing: Forcing, count: int, progress: bool | Non
 
     def draw(unit: tuple[slice, slice]) -> int:
         part, some = unit
-        drawer.fill([array[some, part] for array in out], forcing, some.start, part)
+        generator.fill([array[some, part] for array in out], forcing, some.start, part)
         return (part.stop - part.start) * (some.stop - some.start)
 
     with progress_bar(count * steps, "Emulating", progress) as bar:
@@ -84,8 +87,10 @@ def _draw_now(drawer: Drawer, forcing: Forcing, count: int, progress: bool | Non
     return out
 
 
-def _chunk_edges(chunks: Any, model: Model, count: int, steps: int) -> tuple[list[int], list[int]]:
-    layout = model.first.layout
+def _chunk_edges(
+    chunks: Any, emulator: Emulator, count: int, steps: int
+) -> tuple[list[int], list[int]]:
+    layout = emulator.first.layout
     given = {} if chunks == "auto" else chunks if isinstance(chunks, Mapping) else {"time": chunks}
     roles = {"member": "member", "time": "time", layout.member: "member", layout.time_dim: "time"}
     if unknown := [k for k in given.keys() - roles.keys() if given[k] != -1]:
@@ -94,7 +99,7 @@ def _chunk_edges(chunks: Any, model: Model, count: int, steps: int) -> tuple[lis
             f"{unknown}. Rechunk it afterwards."
         )
     asked = {roles[key]: size for key, size in given.items() if key in roles and size != "auto"}
-    size = len(layout.fields) * model.footprint.grid.size
+    size = len(layout.fields) * emulator.footprint.grid.size
     members = asked.get("member", min(count, _group_size(layout, size, False)))
     members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
     window = asked.get("time", max(_CHUNK_VALUES // (size * members) // 64, 1) * 64)
@@ -103,24 +108,24 @@ def _chunk_edges(chunks: Any, model: Model, count: int, steps: int) -> tuple[lis
 
 
 def _draw_lazily(
-    drawer: Drawer, forcing: Forcing, members: list[int], steps: list[int]
+    generator: MemberGenerator, forcing: Forcing, members: list[int], steps: list[int]
 ) -> list[Any]:
     import dask.array
 
     token = uuid.uuid4().hex
-    graph: dict[Any, Any] = {f"drawer-{token}": drawer, f"forcing-{token}": forcing}
+    graph: dict[Any, Any] = {f"generator-{token}": generator, f"forcing-{token}": forcing}
     blocks = list(product(enumerate(pairwise(members)), enumerate(pairwise(steps))))
     for (i, (first, last)), (j, window) in blocks:
         graph[f"draw-{token}", i, j] = (
-            Drawer.draw,
-            f"drawer-{token}",
+            MemberGenerator.draw,
+            f"generator-{token}",
             f"forcing-{token}",
             first,
             last - first,
             *window,
         )
     arrays = []
-    for index, quantity in enumerate(drawer.layout.quantities):
+    for index, quantity in enumerate(generator.layout.quantities):
         name = f"emulate-{index}-{token}"
         own = {
             (name, i, j, 0, 0): (getitem, (f"draw-{token}", i, j), index)
@@ -130,14 +135,18 @@ def _draw_lazily(
             tuple(np.diff(members).tolist()),
             tuple(np.diff(steps).tolist()),
             (quantity.fields,),
-            (drawer.footprint.grid.size,),
+            (generator.footprint.grid.size,),
         )
         arrays.append(dask.array.Array(graph | own, name, sizes, dtype=quantity.dtype))
     return arrays
 
 
-def _dressed(arrays: list[Any], model: Model, forcing: Forcing, seed: int) -> xr.Dataset:
-    layout, grid, calendar = model.first.layout, model.footprint.grid, forcing.timeline.calendar
+def _as_dataset(arrays: list[Any], emulator: Emulator, forcing: Forcing, seed: int) -> xr.Dataset:
+    layout, grid, calendar = (
+        emulator.first.layout,
+        emulator.footprint.grid,
+        forcing.timeline.calendar,
+    )
     variables = {}
     for quantity, array in zip(layout.quantities, arrays, strict=True):
         dims = (layout.member, layout.time_dim, *quantity.levels, *grid.dims)
@@ -155,7 +164,7 @@ def _dressed(arrays: list[Any], model: Model, forcing: Forcing, seed: int) -> xr
     coords = {layout.member: member} | layout.time_coords(calendar.times(forcing.stamps), calendar)
     attrs = cf.global_attributes(
         f"Emulated members of {', '.join(layout.names)}",
-        f"drawn with method {model.first.method.name}",
+        f"drawn with method {emulator.first.method.name}",
     )
     attrs["seed"] = options.seed_attribute(seed)
     return cf.dataset(variables, coords | layout.level_coords | grid.coords, attrs)

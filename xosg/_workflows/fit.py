@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary import models, schema, tidy
-from xosg._boundary.axes import Axes
-from xosg._boundary.grids import Footprint
-from xosg._boundary.history import History
-from xosg._boundary.layout import Layout
-from xosg._boundary.natural_bounds import is_direction, natural_bounds
-from xosg._boundary.source import Source
-from xosg._boundary.state import METHODS, Bounds, Model, State, columns_of
-from xosg._boundary.tidy import Data, Ensemble
-from xosg._boundary.times import Timeline
-from xosg._core import runs
-from xosg._core.model import MARGINALS, Record, is_value
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes
+from xosg._inputs.layout import Layout
+from xosg._inputs.natural_bounds import is_direction, natural_bounds
+from xosg._inputs.source import Source
+from xosg._inputs.tidy import Data, Ensemble
+from xosg._labels.grids import Footprint
+from xosg._labels.regions import RegionLike
+from xosg._labels.times import Timeline
+from xosg._model import runs
+from xosg._model.method import MARGINALS, Record, is_value
 from xosg._runtime import threaded_map, warn
+from xosg._state import containers, schema
+from xosg._state.history import History
+from xosg._state.state import METHODS, Bounds, Emulator, State, columns_of
 from xosg._workflows import masks, options
 from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
-from xosg._workflows.bases import BasisOptions, Target
+from xosg._workflows.targets import BasisOptions, Target
 from xosg.errors import InputError
 
 
@@ -68,18 +70,18 @@ class Settings:
 
 def fit(
     data: Data,
-    region: Any,
+    region: RegionLike,
     variables: str | Sequence[str] | None,
     axes: Axes | None,
     settings: Settings,
-) -> Model:
+) -> Emulator:
     found = tidy.ensemble(data, axes=axes, variables=variables)
     return fit_targets(found, [Target.of(region, found.grid)], None, settings)
 
 
 def fit_targets(
     data: Ensemble, targets: list[Target], names: list[str] | None, settings: Settings
-) -> Model:
+) -> Emulator:
     """A new model with one state for each target."""
     reading = settings.reading
     layout = Layout.of(data)
@@ -96,7 +98,7 @@ def fit_targets(
     sample = source.read(slice(count))
     bounds = _bounds(layout, settings.bounds, sample)
 
-    def attempt(present: ndarray) -> Model:
+    def attempt(present: ndarray) -> Emulator:
         usable = data.grid.known
         usable[region.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
         kept = [i for i, target in enumerate(targets) if (target.inside & usable).any()]
@@ -105,13 +107,13 @@ def fit_targets(
                 lambda i: _empty_state(data, layout, targets[i], usable, settings, bounds, i), kept
             )
         )
-        model = Model.single(states[0])
+        emulator = Emulator.single(states[0])
         if names is not None:
             covered = Footprint.of(data.grid, usable & np.any([t.inside for t in targets], axis=0))
-            model = Model(states, covered, [names[i] for i in kept])
+            emulator = Emulator(states, covered, [names[i] for i in kept])
         columns = [columns_of(state.footprint, region) for state in states]
         return absorb(
-            model,
+            emulator,
             data,
             source,
             np.arange(len(source)),
@@ -214,22 +216,26 @@ def _pair(name: str, pair: Any) -> tuple[float | None, float | None]:
     )
 
 
-def update(data: Data, state: Any, overlap: str, reading: Reading, axes: Axes | None) -> Model:
+def update(
+    data: Data, state: containers.StateLike, overlap: str, reading: Reading, axes: Axes | None
+) -> Emulator:
     """The model with a block added."""
     options.choice("overlap", overlap, ("raise", "skip"))
     tidy.check_not_a_state(tidy.as_dataset(data))
-    model = models.read_model(state)
-    layout = model.first.layout
+    emulator = containers.from_xarray(state)
+    layout = emulator.first.layout
     block = tidy.named_like(data, layout.names, "the block")
     found = tidy.ensemble(
-        block, axes=axes, hints=layout.hints(model.footprint.grid), variables=layout.names
+        block, axes=axes, hints=layout.hints(emulator.footprint.grid), variables=layout.names
     )
-    return extended(model, found, overlap, reading)
+    return extended(emulator, found, overlap, reading)
 
 
-def extended(model: Model, found: Ensemble, overlap: str, reading: Reading) -> Model:
-    source = Source.of(found, model.first.layout, model.footprint, "the block")
-    timeline = model.first.timeline.meeting(Timeline.of(found.calendar, found.stamps), "the block")
+def extended(emulator: Emulator, found: Ensemble, overlap: str, reading: Reading) -> Emulator:
+    source = Source.of(found, emulator.first.layout, emulator.footprint, "the block")
+    timeline = emulator.first.timeline.meeting(
+        Timeline.of(found.calendar, found.stamps), "the block"
+    )
     seen = runs.within(timeline.runs, timeline.positions(found.stamps))
     if seen.any() and overlap == "raise":
         raise InputError(
@@ -238,7 +244,7 @@ def extended(model: Model, found: Ensemble, overlap: str, reading: Reading) -> M
             'are in it already. Leave them out, or pass overlap="skip" to take only the new steps.'
         )
     if seen.all():
-        return model
-    aligned = replace(model, states=[on_timeline(state, timeline) for state in model.states])
-    updated = absorb(aligned, found, source, np.flatnonzero(~seen), reading, model.columns())
-    return model if updated is aligned else updated
+        return emulator
+    aligned = replace(emulator, states=[on_timeline(state, timeline) for state in emulator.states])
+    updated = absorb(aligned, found, source, np.flatnonzero(~seen), reading, emulator.columns())
+    return emulator if updated is aligned else updated

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary import tidy
-from xosg._boundary.axes import Axes
-from xosg._boundary.history import History
-from xosg._boundary.source import Source
-from xosg._boundary.state import Model
-from xosg._boundary.tidy import Data, Ensemble
-from xosg._boundary.times import Timeline
-from xosg._core.bounds import count_beyond
-from xosg._core.model import is_value
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes
+from xosg._inputs.source import Source
+from xosg._inputs.tidy import Data, Ensemble
+from xosg._labels.times import Timeline
+from xosg._model.bounds import count_beyond
+from xosg._model.method import is_value
 from xosg._runtime import warn
+from xosg._state.history import History
+from xosg._state.state import Emulator
 from xosg._workflows import options
 from xosg._workflows.absorb import warn_if_beyond
 from xosg.errors import InputError, StateError
@@ -75,19 +75,19 @@ def _read_histories(
     return mean, spread
 
 
-def _from_history(model: Model) -> Forcing:
-    histories = [state.history for state in model.states if state.history is not None]
+def _from_history(emulator: Emulator) -> Forcing:
+    histories = [state.history for state in emulator.states if state.history is not None]
     if not histories or not len(histories[0].times):
         raise InputError(
             "This state holds no history, so it emulates from a mean that you supply. Pass mean=."
         )
-    timeline = model.first.timeline
+    timeline = emulator.first.timeline
     stamps = timeline.calendar.stamps(histories[0].times)
     return Forcing(
         timeline,
         stamps,
         np.arange(len(stamps)),
-        partial(_read_histories, histories, model.columns()),
+        partial(_read_histories, histories, emulator.columns()),
         True,
     )
 
@@ -125,18 +125,20 @@ def _read_supplied(
     return centre, np.maximum(values, 0) * factor
 
 
-def _field(model: Model, given: Data, what: str, axes: Axes | None) -> tuple[Ensemble, Source]:
-    layout = model.first.layout
+def _field(
+    emulator: Emulator, given: Data, what: str, axes: Axes | None
+) -> tuple[Ensemble, Source]:
+    layout = emulator.first.layout
     data = tidy.named_like(given, layout.names, what)
     found = tidy.ensemble(
         data,
         axes=axes,
-        hints=layout.hints(model.footprint.grid),
+        hints=layout.hints(emulator.footprint.grid),
         variables=layout.names,
         has_members=False,
     )
-    model.first.timeline.calendar.check_same(found.calendar, what)
-    return found, Source.of(found, layout, model.footprint, what, same_members=False)
+    emulator.first.timeline.calendar.check_same(found.calendar, what)
+    return found, Source.of(found, layout, emulator.footprint, what, same_members=False)
 
 
 def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
@@ -154,10 +156,10 @@ def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
 
 
 def _from_user(
-    model: Model, mean: Data, spread: Data | None, ddof: int, axes: Axes | None
+    emulator: Emulator, mean: Data, spread: Data | None, ddof: int, axes: Axes | None
 ) -> Forcing:
-    state = model.first
-    found, source = _field(model, mean, "mean=", axes)
+    state = emulator.first
+    found, source = _field(emulator, mean, "mean=", axes)
     own = Timeline.of(found.calendar, found.stamps)
     # New dates need the state's step, but may fall between its steps.
     timeline = replace(
@@ -173,7 +175,7 @@ def _from_user(
                 'spread= needs a state of method="moments": the other has no place for it. Pass '
                 "mean= alone."
             )
-        other, source = _field(model, spread, "spread=", axes)
+        other, source = _field(emulator, spread, "spread=", axes)
         if (lacking := np.setdiff1d(found.stamps, other.stamps)).size:
             raise InputError(
                 f"spread= lacks {len(lacking)} of the mean's steps, {timeline.span_text(lacking)}. "
@@ -202,14 +204,14 @@ def _from_user(
 
 
 def of(
-    model: Model,
+    emulator: Emulator,
     mean: Data | None = None,
     spread: Data | None = None,
     ddof: int = 0,
     axes: Axes | None = None,
 ) -> Forcing:
     if mean is not None:
-        return _from_user(model, mean, spread, ddof, axes)
+        return _from_user(emulator, mean, spread, ddof, axes)
     if spread is not None:
         raise InputError("spread= goes with the mean= of the same dates. Pass both.")
-    return _from_history(model)
+    return _from_history(emulator)

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._boundary import cf, models, units
-from xosg._boundary.source import member_order
-from xosg._boundary.state import State
-from xosg._core import runs
-from xosg._core.model import add_sums
+from xosg._inputs.source import member_order
+from xosg._labels import cf, units
+from xosg._model import runs
+from xosg._model.method import add_sums
+from xosg._state import containers
+from xosg._state.state import State
 from xosg._workflows.absorb import on_timeline, report
 from xosg.errors import InputError
 
 
-def merge(states: Iterable[Any]) -> Any:
+def merge(states: Iterable[containers.StateLike]) -> Any:
     """Join states of disjoint periods, fitted with the same settings on the same basis.
 
     With the default method the result is that of one fit to all the data, whatever the order.
@@ -35,15 +36,16 @@ def merge(states: Iterable[Any]) -> Any:
         raise InputError(
             "merge takes a list of one or more states, as in xosg.merge([first, second])."
         )
-    parts = [models.read_model(state) for state in given]
-    for model in parts:
-        check_same("regions", parts[0].names, model.names)
+    parts = [containers.from_xarray(state) for state in given]
+    for emulator in parts:
+        check_same("regions", parts[0].names, emulator.names)
     merged = [
-        reduce(_merged, group) for group in zip(*(model.states for model in parts), strict=True)
+        reduce(_merged, group)
+        for group in zip(*(emulator.states for emulator in parts), strict=True)
     ]
-    model = replace(parts[0], states=merged)
-    report(model)
-    return models.dressed(model)
+    emulator = replace(parts[0], states=merged)
+    report(emulator)
+    return containers.to_xarray(emulator)
 
 
 def check_same(what: str, first: Any, second: Any) -> None:

@@ -3,21 +3,22 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._boundary import models, tidy
-from xosg._boundary.axes import Axes
-from xosg._boundary.grids import Grid
-from xosg._boundary.state import Model
-from xosg._boundary.tidy import Data
-from xosg._core import slepian, sphere
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes
+from xosg._inputs.tidy import Data
+from xosg._labels.grids import Grid
+from xosg._labels.regions import NamedOutlines, RegionsLike
 from xosg._runtime import warn
+from xosg._slepian import slepian, sphere
+from xosg._state import containers
+from xosg._state.state import Emulator
 from xosg._workflows import options
-from xosg._workflows.bases import BasisOptions, Target, natural_bandlimit
 from xosg._workflows.fit import Settings, fit_targets
+from xosg._workflows.targets import BasisOptions, Target, natural_bandlimit
 from xosg.errors import InputError
 
 # Automatic tiles have about this Shannon number, which gives them the paper's 300 modes.
@@ -26,16 +27,18 @@ _SHANNON_A_TILE = 220
 
 def fit(
     data: Data,
-    regions: Any,
+    regions: RegionsLike,
     variables: str | Sequence[str] | None,
     axes: Axes | None,
     settings: Settings,
-) -> Model:
+) -> Emulator:
     found = tidy.ensemble(data, axes=axes, variables=variables)
     return fit_targets(found, *_targets(regions, found.grid, settings.basis), settings)
 
 
-def _targets(regions: Any, grid: Grid, asked: BasisOptions) -> tuple[list[Target], list[str]]:
+def _targets(
+    regions: RegionsLike, grid: Grid, asked: BasisOptions
+) -> tuple[list[Target], list[str]]:
     """The regions on the grid, and their names. A point in several goes to the first."""
     if regions is None or isinstance(regions, int | np.integer):
         tiles = _tiles(grid, regions, asked)
@@ -44,7 +47,7 @@ def _targets(regions: Any, grid: Grid, asked: BasisOptions) -> tuple[list[Target
             Target(grid, name, inside) for name, inside in zip(names, tiles, strict=True)
         ], names
     named = _named(regions, grid)
-    models.check_region_names([name for name, _ in named])
+    containers.check_region_names([name for name, _ in named])
     free, kept = np.ones(grid.size, bool), {}
     for name, target in named:
         if (own := target.inside & free).any():
@@ -59,8 +62,8 @@ def _targets(regions: Any, grid: Grid, asked: BasisOptions) -> tuple[list[Target
     return list(kept.values()), list(kept)
 
 
-def _named(regions: Any, grid: Grid) -> list[tuple[str, Target]]:
-    if hasattr(regions, "abbrevs"):
+def _named(regions: RegionsLike, grid: Grid) -> list[tuple[str, Target]]:
+    if isinstance(regions, NamedOutlines):
         # regionmask lets abbreviations repeat, and then looks up only the last.
         repeats = Counter(regions.abbrevs)
         regions = {
@@ -87,7 +90,7 @@ def _named(regions: Any, grid: Grid) -> list[tuple[str, Target]]:
     ]
 
 
-def _tiles(grid: Grid, count: Any, asked: BasisOptions) -> list[ndarray]:
+def _tiles(grid: Grid, count: int | None, asked: BasisOptions) -> list[ndarray]:
     """Masks of about equal area, by cutting the longer side again and again."""
     known = grid.known
     if count is None:

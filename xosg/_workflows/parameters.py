@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._boundary import cf
-from xosg._boundary.state import Model, State
+from xosg._labels import cf
 from xosg._runtime import blas_for, warn
+from xosg._state.state import Emulator, State
 
 
 def of_state(state: State) -> xr.Dataset:
@@ -52,7 +52,9 @@ def labelled(state: State, variables: Mapping[str, tuple[Any, Any, str]]) -> xr.
     )
 
 
-def parameters(model: Model) -> xr.Dataset | xr.DataTree:
-    if model.names is None:
-        return of_state(model.first)
-    return xr.DataTree.from_dict(dict(zip(model.names, map(of_state, model.states), strict=True)))
+def parameters(emulator: Emulator) -> xr.Dataset | xr.DataTree:
+    if emulator.names is None:
+        return of_state(emulator.first)
+    return xr.DataTree.from_dict(
+        dict(zip(emulator.names, map(of_state, emulator.states), strict=True))
+    )

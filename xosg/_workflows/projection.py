@@ -7,15 +7,18 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._boundary import cf, tidy
-from xosg._boundary.axes import Axes, Finder
-from xosg._boundary.basis import Basis
-from xosg._boundary.grids import Grid
-from xosg._boundary.tidy import Data, Gridded
-from xosg._core import domains, slepian
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes, Finder
+from xosg._inputs.maps import read_basis
+from xosg._inputs.tidy import Data, Gridded
+from xosg._labels import cf
+from xosg._labels.basis import Basis
+from xosg._labels.grids import Grid
+from xosg._labels.regions import RegionLike
 from xosg._runtime import warn
+from xosg._slepian import domains, slepian
 from xosg._workflows import masks
-from xosg._workflows.bases import BasisOptions, Target
+from xosg._workflows.targets import BasisOptions, Target
 from xosg.errors import InputError
 
 
@@ -51,7 +54,7 @@ def _ever_present(points: xr.Variable) -> xr.Variable:
     return xr.apply_ufunc(np.isfinite, points, dask="allowed").any(others)
 
 
-def _basis(found: Gridded, region: Any, asked: BasisOptions) -> Basis:
+def _basis(found: Gridded, region: RegionLike, asked: BasisOptions) -> Basis:
     """The basis on the cells that data in memory or in a file have."""
     target = Target.of(region, found.grid)
     target.check_size(asked)
@@ -73,7 +76,7 @@ def _basis(found: Gridded, region: Any, asked: BasisOptions) -> Basis:
     return target.basis(asked, usable)
 
 
-def basis(data: Data, region: Any, asked: BasisOptions, axes: Axes | None) -> xr.DataArray:
+def basis(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | None) -> xr.DataArray:
     return _basis(_gridded(data, axes), region, asked).array()
 
 
@@ -143,7 +146,7 @@ def _like(result: xr.Dataset, data: Data) -> Any:
     )
 
 
-def project(data: Data, region: Any, asked: BasisOptions, axes: Axes | None) -> Any:
+def project(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | None) -> Any:
     found = _gridded(data, axes)
     if not found.names:
         raise InputError(
@@ -282,7 +285,7 @@ def to_shcoeffs(data: Data, mode: int) -> Any:
             "This is not a Slepian basis with its attributes. Call to_shcoeffs on the result of "
             ".slepian.basis()."
         )
-    stored = Basis.read(array)
+    stored = read_basis(array)
     if mode not in stored.modes:
         raise InputError(
             f"There is no mode {mode!r}: they run from {stored.modes.min()} to "

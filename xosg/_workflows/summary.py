@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xosg._boundary.state import Model, State
-from xosg._core.climatology import climatology
+from xosg._model.climatology import climatology
+from xosg._state.state import Emulator, State
 from xosg.errors import NotEnoughDataError
 
 _MOST_LISTED = 24
@@ -88,11 +88,11 @@ def _bounds(state: State) -> list[str]:
     ]
 
 
-def _captured(model: Model) -> list[str]:
-    shares = [state.method.variance_captured(state.record.sums) for state in model.states]
-    share = np.average(shares, axis=0, weights=[len(state.footprint) for state in model.states])
+def _captured(emulator: Emulator) -> list[str]:
+    shares = [state.method.variance_captured(state.record.sums) for state in emulator.states]
+    share = np.average(shares, axis=0, weights=[len(state.footprint) for state in emulator.states])
     texts = []
-    for quantity, fields in model.first.layout.slices():
+    for quantity, fields in emulator.first.layout.slices():
         texts.append(
             f"{quantity.name} "
             + " to ".join(dict.fromkeys(f"{f(share[fields]):.1%}" for f in (np.min, np.max)))
@@ -100,11 +100,11 @@ def _captured(model: Model) -> list[str]:
     return [", ".join(texts)]
 
 
-def _stability(model: Model) -> tuple[str, list[str]]:
+def _stability(emulator: Emulator) -> tuple[str, list[str]]:
     """Whether the VAR is stable, and what else the methods have to say."""
-    notes = [model.shortfall] if model.shortfall else []
+    notes = [emulator.shortfall] if emulator.shortfall else []
     try:
-        fits = [state.method.parameters(state.record.sums) for state in model.states]
+        fits = [state.method.parameters(state.record.sums) for state in emulator.states]
     except NotEnoughDataError:
         return "not yet known", notes
     verdict = "stable" if all(fit.var.memory is not None for fit in fits) else "NOT stable"
@@ -115,28 +115,30 @@ def _stability(model: Model) -> tuple[str, list[str]]:
     ]
 
 
-def _size(model: Model) -> str:
-    first = model.first
+def _size(emulator: Emulator) -> str:
+    first = emulator.first
     values = len(first.layout.fields) * first.layout.dtype.itemsize
     fixed = sum(
         sum(array.nbytes for array in (*s.record.sums.values(), *s.shared.values(), s.record.edges))
         + 8 * len(s.basis.values) * s.footprint.grid.size
-        for s in model.states
+        for s in emulator.states
     )
     history = sum(
-        2 * values * len(s.history.times) * s.footprint.grid.size for s in model.states if s.history
+        2 * values * len(s.history.times) * s.footprint.grid.size
+        for s in emulator.states
+        if s.history
     )
-    raw = values * first.layout.members * first.steps * len(model.footprint)
+    raw = values * first.layout.members * first.steps * len(emulator.footprint)
     parts = f"model {_bytes(fixed)}, " + (
         f"history {_bytes(history)}" if first.history else "no history"
     )
     return f"{_bytes(fixed + history)} ({parts}), against {_bytes(raw)} of members in the region"
 
 
-def summary(model: Model) -> Summary:
-    first = model.first
+def summary(emulator: Emulator) -> Summary:
+    first = emulator.first
     method, timeline = first.method, first.timeline
-    stability, notes = _stability(model)
+    stability, notes = _stability(emulator)
     if count := int(first.shared["provisional_steps"]):
         notes.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
     if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
@@ -146,13 +148,13 @@ def summary(model: Model) -> Summary:
         )
     climate = climatology(first.shared, timeline.steps_a_day)
     cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
-    names = model.names or [""]
+    names = emulator.names or [""]
     rows = {
         "method": [f"{method.name}, marginal {method.marginal}, VAR order {method.order}"],
         "variables": _listed(_variables(first)),
         "bounds": _bounds(first),
         "region": _listed(
-            [_region(state, name) for state, name in zip(model.states, names, strict=True)]
+            [_region(state, name) for state, name in zip(emulator.states, names, strict=True)]
         ),
         "members": [str(method.members)],
         "time": [
@@ -160,10 +162,10 @@ def summary(model: Model) -> Summary:
             f"{timeline.step.text(timeline.calendar)}"
         ],
         "gaps": _listed(timeline.gaps()) or ["none"],
-        "variance captured": _captured(model),
+        "variance captured": _captured(emulator),
         "stability": [stability],
         "spread cycles": [" and ".join(cycles) or "none"],
-        "size": [_size(model)],
+        "size": [_size(emulator)],
         "notes": notes,
     }
     return Summary({label: items for label, items in rows.items() if items})

@@ -1,1 +1,0 @@
-"""The mathematics, on bare arrays. Nothing here imports xarray."""

@@ -1,0 +1,85 @@
+"""What an ensemble is like, as in the paper's Figure 1."""
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._diagnostics.survey import Survey
+from xosg._model.method import Sums, add_sums, ratio, remove_mean
+from xosg.errors import InputError
+
+
+def _sums(months: ndarray, hours: ndarray, values: ndarray) -> Sums:
+    """`months` and `hours` are (time, bin), true in each step's bin."""
+    anomalies = values.astype(float)
+    mean = remove_mean(anomalies)
+    square = np.square(anomalies)
+    both = np.stack([mean, np.sqrt(square.mean(axis=1))], axis=1)
+    return {
+        "overall": both.sum(axis=0),
+        "month": np.tensordot(months.T, both, axes=1),
+        "hour": np.tensordot(hours.T, both, axes=1),
+        "members": square.sum(axis=0),
+        "third": np.einsum("tmfp,tmfp->fp", square, anomalies),
+        "fourth": np.einsum("tmfp,tmfp->fp", square, square),
+    }
+
+
+def describe(survey: Survey) -> xr.Dataset:
+    layout, calendar, stamps, source = (
+        survey.layout,
+        survey.timeline.calendar,
+        survey.stamps,
+        survey.sources[0],
+    )
+    month = (
+        calendar.months_and_days(stamps)[0] % 12 + 1
+        if calendar.dated
+        else np.ones(len(stamps), int)
+    )
+    labels = {
+        "month": month,
+        "hour": np.floor(24 * calendar.phases(stamps)[:, 0] + 1e-6).astype(int),
+    }
+    bins = {name: values[:, None] == np.unique(values) for name, values in labels.items()}
+    sums: Sums = {}
+    for part in source.map(
+        _sums,
+        list(bins.values()),
+        max(4_000_000 // source.values_a_step, 1),
+        800 * source.values_a_step / layout.members,
+    ):
+        add_sums([part], into=sums)
+    if not np.isfinite(sums["overall"]).all():
+        raise InputError(
+            "The ensemble has stray missing values. Leave out the steps that hold them."
+        )
+    count = len(stamps) * layout.members
+    variance, own = (
+        sums["members"].sum(axis=0) / count,
+        np.sqrt(sums["members"].mean(axis=-1).T / len(stamps)),
+    )
+    dims = ("field", "point")
+    variables = {
+        "mean": survey.variable(dims, sums["overall"][0] / len(stamps), "ensemble mean"),
+        "spread": survey.variable(dims, sums["overall"][1] / len(stamps), "ensemble spread"),
+        "skewness": survey.variable(
+            dims, ratio(sums["third"] / count, variance**1.5, np.nan), "skewness of anomalies", "1"
+        ),
+        "kurtosis": survey.variable(
+            dims, ratio(sums["fourth"] / count, variance**2, np.nan), "kurtosis of anomalies", "1"
+        ),
+        "member_spread": survey.variable(("field", layout.member), own, "root mean square anomaly"),
+    }
+    for dim, name in (("month", "annual_cycle"), ("hour", "daily_cycle")):
+        cycle = sums[dim].transpose(1, 2, 0, 3) / bins[dim].sum(axis=0)[:, None]
+        variables[name] = survey.variable(
+            ("statistic", "field", dim, "point"), cycle, name.replace("_", " ")
+        )
+    coords = {name: np.unique(values) for name, values in labels.items()}
+    return survey.dataset(
+        variables,
+        statistic=["mean", "spread"],
+        **coords,
+        **{layout.member: layout.labels or np.arange(layout.members)},
+    )

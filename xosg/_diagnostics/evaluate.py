@@ -1,0 +1,310 @@
+"""Scoring an emulation against a reference."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._diagnostics import scores
+from xosg._diagnostics.survey import Survey
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import split
+from xosg._inputs.spill import SLAB_VALUES, Spill
+from xosg._labels import units
+from xosg._model import runs
+from xosg._model.method import ratio
+from xosg._runtime import progress_bar, threaded_map, warn
+from xosg._state.state import Emulator
+from xosg._workflows import emulate, forcing, options
+from xosg.errors import InputError
+
+_LAGS = (1, 2)
+_WIND_PAIRS = (("u10", "v10"), ("uas", "vas"), ("u10m", "v10m"))
+_WIND_SPEEDS = ("si10", "sfcwind")
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Part of an ensemble, (point, field, member, time), and what several scores need of it."""
+
+    values: ndarray
+    survey: Survey
+
+    @cached_property
+    def mean(self) -> ndarray:
+        first = self.values[:, :, :1]
+        return first + (self.values - first).mean(axis=2, keepdims=True)
+
+    @cached_property
+    def anomalies(self) -> ndarray:
+        return self.values - self.mean
+
+    @cached_property
+    def spread(self) -> ndarray:
+        """With divisor R, as in the paper."""
+        return np.sqrt(
+            np.einsum("pfmt,pfmt->pft", self.anomalies, self.anomalies) / self.values.shape[2]
+        )
+
+    @cached_property
+    def power(self) -> ndarray:
+        return np.square(self.spread, dtype=float).mean(axis=-1)
+
+    @cached_property
+    def standard(self) -> ndarray:
+        scale = ratio(np.ones(1), np.sqrt(self.power), np.nan).astype(self.values.dtype)
+        return self.anomalies * scale[..., None, None]
+
+    @property
+    def bessel(self) -> float:
+        return self.values.shape[2] / (self.values.shape[2] - 1)
+
+
+def _i_uq(ours: Slab, theirs: Slab) -> ndarray:
+    above, below = (scores.central_region_area(slab.values) for slab in (ours, theirs))
+    return np.where(above == below, 1, ratio(above, below, np.nan))
+
+
+def _i_wdt(*slabs: Slab) -> ndarray:
+    return scores.wasserstein(*(s.values.reshape(*s.values.shape[:2], -1) for s in slabs))
+
+
+def _i_wds(*slabs: Slab) -> ndarray:
+    by_time = (s.values.transpose(3, 1, 2, 0) for s in slabs)
+    return scores.wasserstein(*(values.reshape(*values.shape[:2], -1) for values in by_time))
+
+
+def _shift(statistic: Callable[[Slab], ndarray]) -> Callable[[Slab, Slab], ndarray]:
+    return lambda ours, theirs: np.abs(statistic(ours) - statistic(theirs)).mean(
+        axis=-1, dtype=float
+    )
+
+
+def _kurtosis(slab: Slab) -> ndarray:
+    square = np.square(slab.standard)
+    return scores.mean_product(square, square)
+
+
+def _autocorrelation(slab: Slab) -> ndarray:
+    later = [runs.with_unbroken_past(slab.survey.positions, lag) for lag in _LAGS]
+    return np.stack(
+        [scores.autocorrelation(slab.standard, *pair) for pair in zip(later, _LAGS, strict=True)],
+        axis=-1,
+    )
+
+
+def _cross_correlation(slab: Slab) -> ndarray:
+    return scores.mean_product(slab.standard[:, :, None], slab.standard[:, None])
+
+
+def _wind(layout: Layout) -> list[tuple[int, float]]:
+    """The fields whose root sum of squares is the wind speed at 10 m, and their factors to m/s."""
+    single = {q.name.lower(): (fields.start, q) for q, fields in layout.slices() if q.fields == 1}
+    for names in (*_WIND_PAIRS, *zip(_WIND_SPEEDS)):
+        if all(name in single for name in names):
+            found = [single[name] for name in names]
+            return [
+                (field, units.conversion(q.name, q.attrs.get("units"), "m s-1")[0])
+                for field, q in found
+            ]
+    return []
+
+
+def _wind_runs(slab: Slab) -> ndarray:
+    squares = [
+        np.square(slab.values[:, field] * factor) for field, factor in _wind(slab.survey.layout)
+    ]
+    return scores.productive_runs(np.sqrt(np.sum(squares, axis=0)), slab.survey.positions)
+
+
+def _neighbour_sums(slab: Slab) -> ndarray:
+    """(1, 3, point, field): Σ z², and Σ of z times each of its two neighbours."""
+    flat = slab.anomalies.reshape(*slab.values.shape[:2], -1)
+    others = (flat, *(flat[parent] for parent in slab.survey.footprint.neighbours))
+    return np.stack([np.vecdot(flat, other) for other in others])[None].astype(float)
+
+
+def _neighbour_correlation(sums: ndarray, survey: Survey) -> ndarray:
+    (own, *products), parents = sums.sum(axis=0), survey.footprint.neighbours
+    exists = (parents != np.arange(len(own)))[..., None]
+    correlations = ratio(np.stack(products), np.sqrt(own * own[parents]), np.nan)
+    return ratio(np.where(exists, correlations, 0).sum(axis=0), exists.sum(axis=0), np.nan).T
+
+
+def _area_variance(slab: Slab) -> ndarray:
+    means = np.tensordot(slab.survey.weights.astype(slab.values.dtype), slab.anomalies, axes=1)
+    return np.square(means, dtype=float).mean(axis=1).T * slab.bessel
+
+
+@dataclass(frozen=True)
+class Score:
+    """`work` gives (point or time, ...) for a slab; for two, if the score `compares` them."""
+
+    work: Callable[..., ndarray]
+    dims: tuple[str, ...]
+    long_name: str
+    units: str | None = None
+    compares: bool = False
+    by_time: bool = False
+    finish: Callable[[ndarray, Survey], ndarray] = lambda values, survey: np.moveaxis(values, 0, -1)
+
+
+_MAP = ("field", "point")
+SCORES = {
+    "i_uq": Score(_i_uq, _MAP, "I_uq: ratio of central region areas", "1", compares=True),
+    "i_wdt": Score(_i_wdt, _MAP, "I_wdt: Wasserstein distance over time", compares=True),
+    "i_wds": Score(
+        _i_wds,
+        ("field", "time"),
+        "I_wds: Wasserstein distance over space",
+        compares=True,
+        by_time=True,
+    ),
+    "i_rq": Score(
+        lambda a, b: (a.spread - b.spread).mean(axis=-1, dtype=float),
+        _MAP,
+        "I_rq: excess of mean spread",
+        compares=True,
+    ),
+    "mean_shift": Score(
+        _shift(lambda s: s.mean[:, :, 0]), _MAP, "mean absolute shift of the mean", compares=True
+    ),
+    "spread_shift": Score(
+        _shift(lambda s: s.spread), _MAP, "mean absolute shift of the spread", compares=True
+    ),
+    "quartile_shift": Score(
+        _shift(lambda s: scores.quartiles(s.values)),
+        ("field", "quartile", "point"),
+        "mean absolute shift of each quartile",
+        compares=True,
+    ),
+    "spread": Score(lambda s: np.sqrt(s.power * s.bessel), _MAP, "root mean square spread"),
+    "kurtosis": Score(_kurtosis, _MAP, "kurtosis of anomalies", "1"),
+    "autocorrelation": Score(
+        _autocorrelation, ("field", "lag", "point"), "autocorrelation of anomalies", "1"
+    ),
+    "cross_correlation": Score(
+        _cross_correlation, ("field", "field_in", "point"), "correlation between fields", "1"
+    ),
+    "neighbour_correlation": Score(
+        _neighbour_sums,
+        _MAP,
+        "correlation with neighbouring points",
+        "1",
+        by_time=True,
+        finish=_neighbour_correlation,
+    ),
+    "area_mean_spread": Score(
+        _area_variance,
+        ("field",),
+        "spread of the area mean",
+        by_time=True,
+        finish=lambda v, _: np.sqrt(v.mean(axis=0)),
+    ),
+    "wind_runs": Score(
+        _wind_runs, ("run_length", "point"), "runs of productive wind a member", "1"
+    ),
+}
+
+
+def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
+    names = list(SCORES) if asked is None else [asked] if isinstance(asked, str) else list(asked)
+    for name in names or [""]:
+        options.choice("scores", name, SCORES)
+    ours, theirs = (len(source.gather.members) for source in survey.sources)
+    obstacles = {}
+    if ours != theirs or ours < 3:
+        obstacles["i_uq"] = (
+            f"i_uq needs the same number of members, three or more, on both sides; here are {ours} "
+            f"and {theirs}."
+            + f" Emulate {theirs}: i_rq, the shifts and the kurtosis lean on the number too."
+            * (ours != theirs)
+        )
+    if not _wind(survey.layout):
+        obstacles["wind_runs"] = (
+            f"wind_runs needs u10 and v10, or si10; here are {survey.layout.names}."
+        )
+    if asked is not None and (blocked := [name for name in names if name in obstacles]):
+        raise InputError(obstacles[blocked[0]])
+    if asked is None and "i_uq" in obstacles:
+        warn(f"{obstacles['i_uq']} It is left out.")
+    return [name for name in names if name not in obstacles]
+
+
+def _sweep(
+    spills: list[Spill], survey: Survey, names: list[str], by_time: bool, bar: Any
+) -> dict[str, ndarray]:
+    """Work out scores on slabs of whole maps, or of whole series. Both sides go on axis 1."""
+    points, steps = slice(0, spills[0].shape[0]), slice(0, spills[0].shape[-1])
+    length = steps.stop if by_time else points.stop
+    most = max(SLAB_VALUES * length // max(int(np.prod(spill.shape)) for spill in spills), 1)
+
+    def work(part: slice) -> list[ndarray]:
+        slabs = [
+            Slab(spill.read(*((points, part) if by_time else (part, steps))), survey)
+            for spill in spills
+        ]
+        return [
+            SCORES[name].work(*slabs)[:, None]
+            if SCORES[name].compares
+            else np.stack([SCORES[name].work(slab) for slab in slabs], axis=1)
+            for name in names
+        ]
+
+    parts, results = split(0, length, most), []
+    for result in threaded_map(work, parts if names else []):
+        results.append(result)
+        bar.update(50 / len(parts))
+    return dict(zip(names, map(np.concatenate, zip(*results, strict=True)), strict=True))
+
+
+def evaluate(
+    survey: Survey, asked: str | Sequence[str] | None, progress: bool | None = None
+) -> xr.Dataset:
+    names = _chosen(asked, survey)
+    found: dict[str, ndarray] = {}
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(100, "Scoring", progress, unit="%"))
+        sides = zip(survey.sources, ("the emulation", "the reference"), strict=True)
+        spills = [stack.enter_context(Spill(*side)) for side in sides]
+        for by_time in (False, True):
+            found |= _sweep(
+                spills, survey, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
+            )
+    variables = {}
+    for name in names:
+        score = SCORES[name]
+        values = np.stack([score.finish(side, survey) for side in found[name].swapaxes(0, 1)])
+        dims = [survey.layout.time_dim if dim == "time" else dim for dim in score.dims]
+        dims, values = (dims, values[0]) if score.compares else (["source", *dims], values)
+        variables[name] = survey.variable(dims, values, score.long_name, score.units)
+    return survey.dataset(
+        variables,
+        source=["emulated", "reference"],
+        field_in=survey.layout.fields,
+        lag=list(_LAGS),
+        quartile=[0.25, 0.5, 0.75],
+        run_length=list(scores.RUN_LENGTHS),
+    )
+
+
+def yardstick(
+    emulator: Emulator,
+    time: Any,
+    seed: int | None,
+    asked: str | Sequence[str] | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    """The scores of some members against as many others."""
+    count = emulator.first.layout.members
+    dates, member = forcing.of(emulator).selected(time), emulator.first.layout.member
+    drawn = emulate.emulate(emulator, dates, members=2 * count, seed=seed, chunks={"member": count})
+    first, second = (drawn.isel({member: part}) for part in (slice(count), slice(count, None)))
+    return evaluate(Survey.comparing(first, second), asked, progress).assign_attrs(
+        seed=drawn.attrs["seed"]
+    )

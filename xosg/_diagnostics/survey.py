@@ -1,0 +1,133 @@
+"""Ensembles laid side by side for a diagnostic, on the points and times that they share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import Source
+from xosg._inputs.tidy import Data, Ensemble
+from xosg._labels.grids import Footprint
+from xosg._labels.regions import RegionLike
+from xosg._labels.times import Timeline
+from xosg._workflows import masks
+from xosg._workflows.targets import Target
+from xosg.errors import InputError
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Results take the first ensemble's names, units and grid."""
+
+    layout: Layout
+    footprint: Footprint
+    timeline: Timeline
+    stamps: ndarray
+    sources: list[Source]
+
+    @classmethod
+    def of(cls, data: Ensemble, region: RegionLike = None) -> "Survey":
+        target = Target.of(region, data.grid)
+        target.check_not_empty()
+        return cls._shared([data], target.inside)
+
+    @classmethod
+    def comparing(cls, emulated: Data, reference: Data, axes: Axes | None = None) -> "Survey":
+        ours, theirs = tidy.as_dataset(emulated), tidy.as_dataset(reference, "the reference")
+        for side in (ours, theirs):
+            tidy.check_not_a_state(side)
+        if not (names := [str(name) for name in ours.data_vars if name in theirs.data_vars]):
+            raise InputError(
+                f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a "
+                "variable in common."
+            )
+        first = tidy.ensemble(ours.drop_vars(set(ours) - {*names}), hints=axes)
+        hints = Layout.of(first).hints(first.grid)
+        if isinstance(axes, Mapping):
+            # A name that only the emulation has is not asked of the reference.
+            own = {*ours.coords, *ours.dims} - {*theirs.coords, *theirs.dims}
+            axes = {role: name for role, name in axes.items() if name not in own}
+        second = tidy.ensemble(theirs, axes=axes, hints=hints, variables=first.names)
+        first.calendar.check_same(second.calendar, "the reference")
+        if not (inside := second.grid.find(first.grid) >= 0).any():
+            raise InputError(
+                f"The emulation has {first.grid}, and the reference {second.grid}. They share no "
+                "point."
+            )
+        return cls._shared([first, second], inside)
+
+    @classmethod
+    def _shared(cls, ensembles: Sequence[Ensemble], inside: ndarray) -> "Survey":
+        first = ensembles[0]
+        layout, stamps = Layout.of(first), np.intersect1d(first.stamps, ensembles[-1].stamps)
+        if not len(stamps):
+            spans = [Timeline.of(e.calendar, e.stamps).span_text(e.stamps) for e in ensembles]
+            raise InputError(
+                f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
+                "share no time."
+            )
+        region, sources, present = Footprint.of(first.grid, inside), [], []
+        for data in ensembles:
+            source = Source.of(data, layout, region, "the reference", same_members=False)
+            source, count = source.isel(
+                np.searchsorted(data.stamps, stamps)
+            ).with_first_chunk_kept()
+            sources.append(source)
+            present.append(masks.present(source.read(slice(count))))
+        usable = np.zeros_like(inside)
+        usable[region.cells_in(first.grid, "the data")] = masks.common_part(
+            np.all(present, axis=0), layout.fields
+        )
+        footprint = Footprint.of(first.grid, usable)
+        kept = region.point_at[footprint.cells_in(region.grid, "the data")]
+        sources = [
+            replace(s, gather=replace(s.gather, cells=s.gather.cells[kept])) for s in sources
+        ]
+        return cls(layout, footprint, Timeline.of(first.calendar, first.stamps), stamps, sources)
+
+    @property
+    def positions(self) -> ndarray:
+        return self.timeline.positions(self.stamps)
+
+    @property
+    def weights(self) -> ndarray:
+        """Each point's share of the area."""
+        areas = self.footprint.grid.areas[self.footprint.cells]
+        return areas / areas.sum()
+
+    def variable(
+        self, dims: Sequence[str], values: ndarray, long_name: str, units: str | None = None
+    ) -> xr.Variable:
+        """A result. A last dimension "point" becomes the grid; no units means the fields' own."""
+        if dims and dims[-1] == "point":
+            dims, values = (*dims[:-1], *self.footprint.grid.dims), self.footprint.scatter(values)
+        if (
+            units is None
+            and len(own := {q.attrs.get("units") for q in self.layout.quantities}) == 1
+        ):
+            units = own.pop()
+        return xr.Variable(
+            dims, values, {"long_name": long_name} | ({"units": units} if units else {})
+        )
+
+    def dataset(self, variables: dict[str, xr.Variable], **coords: Any) -> xr.Dataset:
+        """The results, with whichever coordinates they use."""
+        layout, dims = (
+            self.layout,
+            {dim for variable in variables.values() for dim in variable.dims},
+        )
+        times = layout.time_coords(
+            self.timeline.calendar.times(self.stamps), self.timeline.calendar
+        )
+        offered = xr.Dataset(
+            coords=layout.field_coords() | self.footprint.grid.coords | times | coords
+        )
+        return xr.Dataset(
+            variables, {name: c for name, c in offered.variables.items() if set(c.dims) <= dims}
+        )

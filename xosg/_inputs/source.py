@@ -1,0 +1,335 @@
+"""Reading a block as the model needs it: its members, fields, points and units, in its order."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._inputs.layout import Layout, Quantity
+from xosg._inputs.tidy import Ensemble
+from xosg._labels import cf, units
+from xosg._labels.grids import Footprint
+from xosg._runtime import core_count, single_threaded_blas, threaded_map
+from xosg.errors import InputError
+
+Result = TypeVar("Result")
+
+# The results of this many bytes' worth of dask chunks are asked for at once.
+_WAVE_BYTES = 2e8
+
+
+@dataclass(frozen=True)
+class Gather:
+    """Turns arrays as they are stored into one of (time, member, field, point)."""
+
+    orders: list[tuple[int, ...]]  # the transpose of each to (member, time, *levels, *grid)
+    fields: list[slice]
+    conversions: list[tuple[float, float]]
+    members: ndarray
+    cells: ndarray
+    dtype: np.dtype
+
+    def __call__(self, arrays: Sequence[ndarray], steps: slice = slice(None)) -> ndarray:
+        arrays = [
+            array.transpose(order)[:, steps]
+            for array, order in zip(arrays, self.orders, strict=True)
+        ]
+        length = arrays[0].shape[1]
+        out = np.empty(
+            (length, len(self.members), self.fields[-1].stop, len(self.cells)), self.dtype
+        )
+        for array, fields, (scale, offset) in zip(
+            arrays, self.fields, self.conversions, strict=True
+        ):
+            for column, member in enumerate(self.members):
+                flat = array[member].reshape(length, fields.stop - fields.start, -1)
+                values = flat.take(self.cells, axis=-1, mode="wrap")
+                out[:, column, fields] = (
+                    values if (scale, offset) == (1, 0) else values * np.float64(scale) + offset
+                )
+        return out
+
+
+@dataclass(frozen=True)
+class Source:
+    """A user's block, cut down lazily to what a model needs."""
+
+    variables: list[xr.Variable]
+    time_dim: str
+    gather: Gather
+
+    @classmethod
+    def of(
+        cls,
+        data: Ensemble,
+        layout: Layout,
+        footprint: Footprint,
+        what: str,
+        same_members: bool = True,
+    ) -> "Source":
+        crop, cells = _cropping(footprint.cells_in(data.grid, what), data)
+        variables, orders, conversions = [], [], []
+        member = data.member or "_member"
+        for quantity in layout.quantities:
+            variable, levels = _on_levels(data, layout, quantity, what)
+            variable = variable.isel(crop)
+            order = (member, data.time_dim, *levels, *data.grid.dims)
+            dims = variable.dims if data.member else (*variable.dims, member)
+            variables.append(variable)
+            orders.append(tuple(dims.index(dim) for dim in order))
+            found = variable.attrs.get("units")
+            conversions.append(
+                units.conversion(f"{quantity.name} of {what}", found, quantity.attrs.get("units"))
+            )
+        members = (
+            member_order(layout, data.members, data.labels, what)
+            if same_members
+            else np.arange(data.members)
+        )
+        fields = [fields for _, fields in layout.slices()]
+        return cls(
+            variables,
+            data.time_dim,
+            Gather(orders, fields, conversions, members, cells, layout.dtype),
+        )
+
+    def __len__(self) -> int:
+        return self.variables[0].sizes[self.time_dim]
+
+    @property
+    def lazy(self) -> bool:
+        return any(variable.chunks for variable in self.variables)
+
+    @property
+    def values_a_step(self) -> int:
+        return sum(variable.size for variable in self.variables) // len(self)
+
+    def isel(self, steps: slice | ndarray) -> "Source":
+        if isinstance(steps, ndarray) and len(steps) and (np.diff(steps) == 1).all():
+            steps = slice(steps[0], steps[-1] + 1)
+        return replace(self, variables=[v.isel({self.time_dim: steps}) for v in self.variables])
+
+    def read(self, steps: slice | ndarray = slice(None)) -> ndarray:
+        """(time, member, field, point), in fresh memory."""
+        return self.gather(
+            _with_member_axis([v.values for v in self.isel(steps).variables], self.gather)
+        )
+
+    def with_first_chunk_kept(self) -> tuple["Source", int]:
+        """The same data, such that a look at the first few steps costs no second read."""
+        import dask
+        import dask.array
+
+        if not self.lazy:
+            return self, min(len(self), 4)
+        length = int(self._chunk_edges()[1])
+        heads = dask.persist(*(v.data for v in self.isel(slice(length)).variables))
+        variables = [
+            v.copy(data=dask.array.concatenate([head, tail.data], v.get_axis_num(self.time_dim)))
+            if v.chunks
+            else v
+            for v, head, tail in zip(
+                self.variables, heads, self.isel(slice(length, None)).variables, strict=True
+            )
+        ]
+        return replace(self, variables=variables), min(length, 4)
+
+    def _chunk_edges(self) -> ndarray:
+        """The steps at which a chunk of every variable ends."""
+        edges = [np.cumsum((0, *v.chunksizes[self.time_dim])) for v in self.variables if v.chunks]
+        counts = np.unique(np.concatenate([np.unique(e) for e in edges]), return_counts=True)
+        return counts[0][counts[1] == len(edges)]
+
+    def map(
+        self,
+        work: Callable[..., Result],
+        along: Sequence[ndarray],
+        batch: int,
+        result_bytes: float = 0,
+    ) -> Iterator[Result]:
+        """In order of time, `work(*along, values)` on batches of at most `batch` steps.
+
+        Batches of dask input run as tasks on its scheduler, and each chunk is read once.
+        """
+        if self.lazy:
+            return self._map_chunks(_Job(self.gather, work, batch), along, result_bytes)
+        batches = split(0, len(self), batch)
+        if len(batches) > 1:
+            batches = split(
+                0, len(self), -(-len(self) // (-(-len(batches) // core_count()) * core_count()))
+            )
+        return threaded_map(
+            lambda steps: work(*(a[steps] for a in along), self.read(steps)), batches
+        )
+
+    def _map_chunks(
+        self, job: "_Job", along: Sequence[ndarray], result_bytes: float
+    ) -> Iterator[Any]:
+        import dask
+
+        edges = [0]
+        for edge in self._chunk_edges()[1:]:
+            if edge - edges[-1] > job.batch // 2 or edge == len(self):
+                edges.append(int(edge))
+        chunks = {self.time_dim: tuple(np.diff(edges).tolist())}
+        blocks = [
+            v.chunk(dict.fromkeys(v.dims, -1) | chunks)
+            .data.to_delayed(optimize_graph=False)
+            .ravel()
+            for v in self.variables
+        ]
+        shared, wave, batches = (
+            dask.delayed(job, name=f"xosg-job-{uuid.uuid4().hex}", traverse=False),
+            [],
+            0,
+        )
+        for index, (start, stop) in enumerate(itertools.pairwise(edges)):
+            arrays = [block[index] for block in blocks]
+            wave.append(dask.delayed(_Job.run)(shared, [a[start:stop] for a in along], arrays))
+            batches += len(split(start, stop, job.batch))
+            if stop == len(self) or (
+                len(wave) % _workers() == 0 and batches * result_bytes > _WAVE_BYTES
+            ):
+                results, wave, batches = list(dask.compute(*wave))[::-1], [], 0
+                while results:
+                    yield from results.pop()
+
+
+@dataclass(frozen=True)
+class _Job:
+    gather: Gather
+    work: Callable[..., Any]
+    batch: int
+
+    def run(self, along: Sequence[ndarray], arrays: Sequence[ndarray]) -> list[Any]:
+        arrays = _with_member_axis(arrays, self.gather)
+        batches = split(0, arrays[0].shape[self.gather.orders[0][1]], self.batch)
+        with single_threaded_blas():
+            return [
+                self.work(*(a[steps] for a in along), self.gather(arrays, steps))
+                for steps in batches
+            ]
+
+
+def _with_member_axis(arrays: Sequence[ndarray], gather: Gather) -> list[ndarray]:
+    return [
+        a if a.ndim == len(order) else a[..., None]
+        for a, order in zip(arrays, gather.orders, strict=True)
+    ]
+
+
+def _workers() -> int:
+    """The threads of the scheduler that dask would use."""
+    from dask.base import get_scheduler
+
+    client: Any = getattr(get_scheduler(), "__self__", None)
+    return max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else core_count()
+
+
+def split(start: int, stop: int, most: int) -> list[slice]:
+    """The fewest near-equal slices of at most this length."""
+    edges = np.linspace(start, stop, -(-(stop - start) // most) + 1).round().astype(int).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _cropping(cells: ndarray, data: Ensemble) -> tuple[dict[str, slice], ndarray]:
+    """Slices that hold these cells of the data's grid, and the cells within them."""
+    indices = np.unravel_index(cells, data.grid.shape) if data.grid.dims else ()
+    crop = {
+        dim: slice(i.min(), i.max() + 1) for dim, i in zip(data.grid.dims, indices, strict=True)
+    }
+    if not crop:
+        return crop, cells
+    shape = [part.stop - part.start for part in crop.values()]
+    return crop, np.ravel_multi_index([i - i.min() for i in indices], shape)
+
+
+def member_order(layout: Layout, count: int, labels: list | None, what: str) -> ndarray:
+    """Where the state's members are among these: by label, or else by position."""
+    known = layout.labels
+    if known is not None and labels is not None and labels != known:
+        if len(labels) == len(set(labels)) == len(known) and set(labels) == set(known):
+            return np.array([labels.index(label) for label in known])
+        raise InputError(
+            f"The members of {what} are not the state's: it lacks "
+            f"{[m for m in known if m not in labels]} and has in addition "
+            f"{[m for m in labels if m not in known]}. Select or relabel them."
+        )
+    if count != layout.members:
+        raise InputError(
+            f"There are {count} members in {what}, but the state has {layout.members}. Give the "
+            "same members."
+        )
+    return np.arange(count)
+
+
+def _on_levels(
+    data: Ensemble, layout: Layout, quantity: Quantity, what: str
+) -> tuple[xr.Variable, list[str]]:
+    """The variable at the state's levels, and its level dimensions in the state's order."""
+    array, spare = data.data[quantity.name], data.levels(quantity.name)
+    fixed = [
+        name
+        for name, c in layout.level_coords.items()
+        if not c.dims and (name in spare or cf.is_level(name, c))
+    ]
+    levels = []
+    for dim in [*quantity.levels, *fixed]:
+        wanted = layout.level_coords.get(dim)
+        name = _counterpart(dim, wanted, array, spare)
+        if name in spare:
+            spare.remove(name)
+            levels.append(name)
+        if name is not None and wanted is not None and name in array.coords:
+            index = _level_index(array[name].variable, wanted, f"{name} of {what}")
+            if name in array.dims and not np.array_equal(index, np.arange(array.sizes[name])):
+                array = array.isel({name: index})
+        if array.sizes.get(name, 1) != quantity.levels.get(dim, 1):
+            raise InputError(
+                f"{quantity.name} of {what} has dimensions {dict(array.sizes)}, but the state's "
+                f"has {quantity.levels[dim]} levels along {dim!r}. Give the same levels."
+            )
+    if extra := [dim for dim in spare if array.sizes[dim] > 1]:
+        raise InputError(
+            f"{quantity.name} of {what} has the further dimensions {extra}. Select along them, or "
+            "reduce them."
+        )
+    return array.variable, [*levels, *spare]
+
+
+def _counterpart(
+    dim: str, wanted: xr.Variable | None, array: xr.DataArray, spare: list[str]
+) -> str | None:
+    """The level's name in this block: the two CDS generations call it level and pressure_level."""
+    if dim in spare or dim in array.coords:
+        return dim
+    pressures = [
+        str(n) for n, c in array.coords.items() if c.attrs.get("units") in cf.PRESSURE_UNITS
+    ]
+    if (
+        wanted is not None
+        and wanted.attrs.get("units") in cf.PRESSURE_UNITS
+        and len(pressures) == 1
+    ):
+        return pressures[0]
+    return spare[0] if len(spare) == 1 and (wanted is None or wanted.dims) else None
+
+
+def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
+    have, need = np.atleast_1d(found.values), np.atleast_1d(wanted.values)
+    if have.dtype.kind in "fiu" and need.dtype.kind in "fiu":
+        scale, offset = units.conversion(what, found.attrs.get("units"), wanted.attrs.get("units"))
+        same = np.isclose(need[:, None], have * scale + offset, rtol=1e-5, atol=0)
+    else:
+        same = need[:, None].astype(str) == have.astype(str)
+    if not same.any(axis=1).all():
+        raise InputError(
+            f"The levels {what} are {have.tolist()}, but the state's are {need.tolist()}. Give the "
+            "same levels."
+        )
+    return same.argmax(axis=1)

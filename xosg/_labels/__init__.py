@@ -1,0 +1,1 @@
+"""What arrays are labelled with: grids, regions, times, units and CF attributes."""

@@ -1,0 +1,220 @@
+"""Time axes in any calendar, as whole numbers of steps.
+
+A stamp is an integer: seconds since 1970 in the axis' calendar, seconds of a duration, or
+millionths of a plain number. A position counts steps, so neighbours differ by one.
+"""
+
+from dataclasses import dataclass, replace
+
+import cftime
+import numpy as np
+from numpy import ndarray
+
+from xosg._model import runs
+from xosg.errors import InputError
+
+_EPOCH = "seconds since 1970-01-01"
+_DAY = 86_400
+_DAYS_A_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
+_UNDATED = ("numbers", "durations")
+# Steps that came only in ones and twos settle the time step once there are more than this many.
+_MOST_UNSETTLED = 64
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """How stamps are written: a CF calendar or an undated kind, and a NumPy type or cftime."""
+
+    name: str
+    dtype: str
+
+    @classmethod
+    def of(cls, times: ndarray) -> "Calendar":
+        kind = times.dtype.kind
+        if kind in "Mmiuf":
+            return cls({"M": "standard", "m": "durations"}.get(kind, "numbers"), times.dtype.name)
+        if not hasattr(times.flat[0], "calendar"):
+            raise InputError(
+                f"Times such as {times.flat[0]!r} are neither dates nor numbers. Convert them, "
+                "for instance with pandas.to_datetime."
+            )
+        return cls(times.flat[0].calendar, "cftime")
+
+    @property
+    def dated(self) -> bool:
+        return self.name not in _UNDATED
+
+    def check_same(self, other: "Calendar", what: str) -> None:
+        if len({c.name.replace("proleptic_gregorian", "standard") for c in (self, other)}) > 1:
+            raise InputError(
+                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. Convert "
+                "it, for instance with convert_calendar, or fit a state of its own."
+            )
+
+    def stamps(self, times: ndarray) -> ndarray:
+        if times.dtype.kind == "O":
+            return np.round(cftime.date2num(times, _EPOCH) if len(times) else []).astype(np.int64)
+        if np.isnan(times).any():
+            raise InputError(
+                f"{np.isnan(times).sum()} times are missing (NaT or NaN). Drop those steps."
+            )
+        if times.dtype.kind in "Mm":
+            return (times.astype(f"{times.dtype.kind}8[ms]").astype(np.int64) + 500) // 1000
+        return np.round(times.astype(float) * 1e6).astype(np.int64)
+
+    def times(self, stamps: ndarray) -> ndarray:
+        if self.dtype == "cftime":
+            return np.asarray(cftime.num2date(stamps, _EPOCH, self.name))
+        if self.name == "numbers":
+            return (stamps / 1e6).astype(self.dtype)
+        return stamps.astype(f"{np.dtype(self.dtype).kind}8[s]").astype(self.dtype)
+
+    def adopt(self, times: ndarray) -> ndarray:
+        """The same times, written as this calendar writes them."""
+        own = Calendar.of(times) if len(times) else self
+        return times if own == self else self.times(own.stamps(times))
+
+    def text(self, stamp: int) -> str:
+        time = self.times(np.array([stamp]))[0]
+        if not self.dated:
+            return f"{stamp / 3600:g} h" if self.name == "durations" else f"{time:g}"
+        return str(time).replace("T", " ")[:16]
+
+    def months_and_days(self, stamps: ndarray) -> tuple[ndarray, ndarray]:
+        if self.dtype == "cftime":
+            parts = [(12 * (t.year - 1970) + t.month - 1, t.day) for t in self.times(stamps)]
+            return np.array(parts).T[0], np.array(parts).T[1]
+        dates = stamps.astype("M8[s]")
+        months = dates.astype("M8[M]")
+        return months.astype(np.int64), (dates - months).astype("m8[D]").astype(np.int64) + 1
+
+    def phases(self, stamps: ndarray) -> ndarray:
+        """(time, 2): how far through the day and the year each stamp is."""
+        days = stamps / _DAY if self.dated else np.zeros(len(stamps))
+        return np.column_stack([days % 1, days / _DAYS_A_YEAR.get(self.name, 365.2425) % 1])
+
+
+@dataclass(frozen=True)
+class Step:
+    """A number of stamps, or of months. Size 0 is the step of a single time."""
+
+    size: int = 0
+    monthly: bool = False
+
+    @classmethod
+    def of(cls, calendar: Calendar, stamps: ndarray, sure: bool) -> "Step":
+        """The shortest interval; if not `sure` of that, the longest that fits all intervals."""
+        if len(stamps) < 2:
+            return cls()
+        intervals = np.diff(stamps)
+        monthly = False
+        if calendar.dated and intervals.min() >= 27 * _DAY:
+            months, days = calendar.months_and_days(stamps)
+            if monthly := bool(np.ptp(days) <= 2 or days.min() >= 28):
+                intervals = np.diff(months)
+        elif calendar.dated and intervals.min() >= 3000:
+            # Times kept as fractions of a day come back a few seconds off.
+            intervals = np.round(intervals / 60).astype(np.int64) * 60
+        return cls(int(intervals.min() if sure else np.gcd.reduce(intervals)), monthly)
+
+    def text(self, calendar: Calendar) -> str:
+        if not self.size:
+            return "not yet known"
+        if calendar.name == "numbers":
+            return f"{self.size / 1e6:g}"
+        units = (
+            {"year": 12, "month": 1}
+            if self.monthly
+            else {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}
+        )
+        unit, length = next(
+            (unit, length) for unit, length in units.items() if self.size % length == 0
+        )
+        return f"{self.size // length} {unit}{'s' if self.size != length else ''}"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The times that a state has seen.
+
+    One or two times do not tell a step from a gap, so until a longer block has come the step is
+    not `settled`, and each time is a span of its own.
+    """
+
+    calendar: Calendar
+    step: Step
+    settled: bool
+    spans: ndarray  # (span, 2): first and last stamp
+
+    @classmethod
+    def of(cls, calendar: Calendar, stamps: ndarray) -> "Timeline":
+        """For the sorted, distinct stamps of one block."""
+        timeline = cls(
+            calendar, Step.of(calendar, stamps, True), len(stamps) > 2, np.empty((0, 2), np.int64)
+        )
+        return timeline.including(np.column_stack([stamps, stamps]))
+
+    def positions(self, stamps: ndarray, origin: int | None = None) -> ndarray:
+        """Each stamp's step, counted from about 1970, so that it never depends on the record."""
+        if origin is None:
+            origin = self.spans[0, 0] if len(self.spans) else stamps.flat[0]
+        counts = np.r_[origin, stamps.ravel()]
+        if self.step.monthly:
+            counts, _ = self.calendar.months_and_days(counts)
+        size = max(self.step.size, 1)
+        slack = 0 if self.step.monthly else size // 50
+        steps, off = np.divmod(counts[1:] - counts[0] + slack, size)
+        if (astray := stamps.ravel()[off > 2 * slack]).size:
+            raise InputError(
+                f"The time {self.calendar.text(astray[0])} is not a whole number of steps of "
+                f"{self.step.text(self.calendar)} from {self.calendar.text(origin)}. The time step "
+                "must be regular, apart from gaps: select or resample the data to one step."
+            )
+        return (steps + (counts[0] + slack) // size).reshape(stamps.shape)
+
+    @property
+    def runs(self) -> ndarray:
+        return runs.coalesce(self.positions(self.spans))
+
+    @property
+    def steps_a_day(self) -> float:
+        resolved = self.calendar.dated and self.step.size and not self.step.monthly
+        return _DAY / self.step.size if resolved else 0.0
+
+    def including(self, spans: ndarray) -> "Timeline":
+        spans = np.concatenate([self.spans, spans])
+        spans = spans[np.argsort(spans[:, 0])]
+        if self.settled and len(spans):
+            opens, closes = runs.joins(self.positions(spans))
+            spans = np.column_stack([spans[opens, 0], spans[closes, 1]])
+        return replace(self, spans=spans)
+
+    def meeting(self, other: "Timeline", what: str) -> "Timeline":
+        """This timeline, with the step that it and the other share."""
+        self.calendar.check_same(other.calendar, what)
+        if self.settled and other.settled and self.step != other.step:
+            raise InputError(
+                f"The time step of {what} is {other.step.text(other.calendar)}, but the state's is "
+                f"{self.step.text(self.calendar)}. Select or resample the data to the state's step."
+            )
+        step, settled = (self.step if self.settled else other.step), True
+        if not (self.settled or other.settled):
+            stamps = np.union1d(self.spans, other.spans)
+            step, settled = Step.of(self.calendar, stamps, False), len(stamps) > _MOST_UNSETTLED
+        timeline = replace(self, step=step, settled=settled)
+        timeline.positions(np.concatenate([self.spans, other.spans]))
+        return timeline
+
+    def span_text(self, stamps: ndarray) -> str:
+        return f"{self.calendar.text(stamps.min())} to {self.calendar.text(stamps.max())}"
+
+    def gaps(self) -> list[str]:
+        whole = replace(self, settled=True).including(self.spans[:0])
+        missing = whole.runs[1:, 0] - whole.runs[:-1, 1] - 1
+        return [
+            f"{count} step{'s' * (count > 1)} between {self.calendar.text(last)} and "
+            f"{self.calendar.text(first)}"
+            for count, last, first in zip(
+                missing.tolist(), whole.spans[:-1, 1], whole.spans[1:, 0], strict=True
+            )
+        ]

@@ -1,0 +1,1 @@
+"""The default method, one module for each of its parts."""

@@ -1,0 +1,132 @@
+"""A VAR from autocorrelations that is always stable, however short the record."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+from numpy import ndarray
+
+from xosg._model.var import Mixture, Process, Var
+
+# Correlations nearer to singular than this give coefficients that float32 cannot carry.
+_LEAST_RIDGE = 1e-4
+
+
+def yule_walker(lagged: ndarray) -> Var | None:
+    """The VAR with these autocorrelations, or None if no process has them (by a margin)."""
+    size = lagged.shape[-1]
+    # With the oldest step first, the last block row of the factor regresses x_t on its past.
+    blocks = np.zeros((len(lagged), size, len(lagged), size))
+    for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
+        blocks[row, :, column] = lagged[row - column]
+    joint = blocks.reshape(len(lagged) * size, -1)
+    factor, failed = scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True, clean=False)
+    if failed or factor.diagonal().min() ** 2 < _LEAST_RIDGE / 2:
+        return None
+    solution = factor[:-size, -size:]
+    if len(solution):
+        solution = scipy.linalg.solve_triangular(
+            factor[:-size, :-size], solution, check_finite=False
+        )
+    own = np.triu(factor[-size:, -size:])
+    return Var(solution.reshape(-1, size, size)[::-1].transpose(0, 2, 1), own.T @ own)
+
+
+def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """Durbin-Levinson for each column of (lag from 1, process), with partial correlations capped.
+
+    Returns the autocorrelations (from lag 0) as capped, the coefficients and innovation variances.
+    """
+    rho = np.vstack([np.ones(autocorrelation.shape[1]), autocorrelation])
+    phi, variance = np.zeros((0, rho.shape[1])), rho[0].copy()
+    for lag in range(1, len(rho)):
+        expected = (phi * rho[lag - 1 : 0 : -1]).sum(axis=0)
+        cap = 0.98 if lag == 1 else 0.3
+        partial = np.clip(np.nan_to_num((rho[lag] - expected) / variance), -cap, cap)
+        rho[lag] = expected + partial * variance
+        phi = np.vstack([phi - partial * phi[::-1], partial])
+        variance = variance * (1 - partial**2)
+    return rho, phi, variance
+
+
+def _leading_eigenpairs(matrix: ndarray, rank: int) -> tuple[ndarray, ndarray]:
+    """All of them, or, where the matrix is of about this far lower rank, those that matter."""
+    if 4 * (rank + 50) > len(matrix):
+        return np.linalg.eigh(matrix)
+    span = np.random.default_rng(0).standard_normal((len(matrix), rank + 50))
+    for _ in range(2):
+        span = np.linalg.qr(matrix @ span)[0]
+    values, vectors = np.linalg.eigh(span.T @ matrix @ span)
+    return values, span @ vectors
+
+
+@dataclass(frozen=True)
+class SimpleModel:
+    """x = C₀^{1/2} u, where the entries of u are independent and those of a field persist alike.
+
+    `persistence` (lag from 1, field) is the autocorrelation to keep, averaged with `weights`
+    (field, mode); NaN where there is no evidence.
+    """
+
+    correlation: ndarray
+    rank: int
+    persistence: ndarray
+    weights: ndarray
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[ndarray, ndarray]:
+        return _leading_eigenpairs(self.correlation, self.rank)
+
+    def _power(self, exponent: float) -> ndarray:
+        """Of C₀, with its least eigenvalues raised to the ridge."""
+        (values, vectors), floor = self._eigenpairs, _LEAST_RIDGE**exponent
+        scaled = vectors * np.sqrt(np.maximum(values, _LEAST_RIDGE) ** exponent - floor)
+        return scaled @ scaled.T + floor * np.eye(len(vectors))
+
+    @cached_property
+    def _root(self) -> ndarray:
+        return self._power(0.5)
+
+    @cached_property
+    def _processes(self) -> tuple[ndarray, ...]:
+        # The root mixes fields, so each field's u must overshoot to give the persistence asked.
+        fields, modes = self.weights.shape
+        shares = (self._root**2).reshape(fields, modes, fields, modes).sum(axis=3)
+        shares = np.einsum("fm,fmg->fg", self.weights, shares / shares.sum(axis=2, keepdims=True))
+        common = self.persistence.mean(axis=1, keepdims=True)
+        unmix = np.linalg.inv(0.9 * shares + 0.1 * np.eye(fields))
+        processes = _scalar_processes(common + (self.persistence - common) @ unmix.T)
+        return tuple(np.repeat(part, modes, axis=-1) for part in processes)
+
+    def lagged(self, count: int) -> ndarray:
+        """The first autocorrelations, from lag 0."""
+        later = [(self._root * rho) @ self._root for rho in self._processes[0][1:count]]
+        return np.stack([self._power(1), *later])
+
+    def process(self) -> Mixture:
+        _, phi, variance = self._processes
+        return Mixture(phi, variance, self._root)
+
+
+def shrinkage(rows: float, regressors: int) -> float:
+    """The weight of the simple model: 1 up to half a row a regressor, and 0 from two rows on."""
+    return float(np.clip((2 - rows / regressors) / 1.5, 0, 1)) if regressors else 0.0
+
+
+def stable_var(lagged: ndarray, simple: SimpleModel, shrink: float) -> tuple[Process, ndarray]:
+    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations at lags 0 and 1.
+
+    The repair adds white noise, which mends what the Tukey inversion bent, and past one per cent
+    of it also leans on the simple model, which is always stable.
+    """
+    for ridge in (0.0, _LEAST_RIDGE, 1e-3, 4e-3, 0.01, 0.02, 0.04, 0.08) if shrink < 1 else ():
+        mended = lagged.copy()
+        if weight := shrink + (1 - shrink) * max(0.0, 10 * (ridge - 0.01)):
+            mended += weight * (simple.lagged(len(lagged)) - lagged)
+        mended[0] += ridge * np.eye(lagged.shape[-1])
+        mended /= 1 + ridge
+        var = yule_walker(mended)
+        if var is not None and var.memory is not None:
+            return var, mended[:2]
+    return simple.process(), simple.lagged(2)

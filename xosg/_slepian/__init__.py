@@ -1,0 +1,1 @@
+"""The sphere, areas on it, and the Slepian functions of an area. Bare arrays only."""

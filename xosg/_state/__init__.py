@@ -1,0 +1,1 @@
+"""What a state holds, and its formats."""

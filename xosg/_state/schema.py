@@ -1,0 +1,351 @@
+"""The state file, format 1: everything that is written, and every check on reading it."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._inputs.layout import Layout, Quantity
+from xosg._labels import cf
+from xosg._labels.basis import Basis
+from xosg._labels.grids import Footprint, Grid
+from xosg._labels.times import Calendar, Step, Timeline
+from xosg._model.method import Record
+from xosg._state.history import History, Series
+from xosg._state.state import METHODS, State
+from xosg.errors import InputError, StateError
+
+FORMAT = 1
+
+# Name: dimensions (each stored with the prefix osg_, apart from the user's) and long name.
+# An entry is a field's mode; s is a coefficient, z an anomaly, mₙ an ensemble's central moment.
+SUMS = {
+    "steps": ("", "number of time steps"),
+    "provisional_steps": ("", "number of provisional (ERA5T) time steps"),
+    "pressed": ("field", "number of means within three spreads of a bound"),
+    "exposure": ("field point", "sum of the mean's distance from a bound, to the power 3/2"),
+    "climate_terms": ("term term_in", "sum of products of daily and annual harmonics"),
+    "climate_variance": ("term field point", "sum of harmonics times the squared spread"),
+    # method="moments"
+    "pairs": ("lag", "number of pairs of steps at each lag"),
+    "mode_covariance": ("entry entry_in", "sum of products of coefficients"),
+    "mode_lagged": ("lag entry entry_in", "sum of products of coefficients at each lag"),
+    "mode_m2_squared": ("entry", "sum of the coefficients' squared second moment"),
+    "mode_m3": ("entry", "sum of the coefficients' third moment"),
+    "mode_m4": ("entry", "sum of the coefficients' fourth moment"),
+    "point_steps": ("field point", "number of steps with any spread"),
+    "point_m2": ("field point", "sum of the second moment"),
+    "point_m2_squared": ("field point", "sum of the squared second moment"),
+    "point_m4": ("field point", "sum of the fourth moment"),
+    "point_between": ("field field_in point", "sum of covariances between different fields"),
+    "point_beside": ("side field point", "sum of covariances with two neighbours"),
+    "point_lagged": ("field point", "sum of covariances at lag 1"),
+    "spread_between": ("field field_in point", "sum of products of different fields' spreads"),
+    "spread_beside": ("side field point", "sum of products of neighbours' spreads"),
+    "spread_lagged": ("lag field point", "sum of products of spreads at each lag"),
+    # method="paper"
+    "rows": ("", "number of steps in the regression"),
+    "regression": ("regressor regressor_in", "sum of products of normal scores and their lags"),
+    "mode_s2": ("entry", "sum of squared coefficients"),
+    "mode_s3": ("entry", "sum of cubed coefficients"),
+    "mode_s4": ("entry", "sum of fourth powers of coefficients"),
+    "g_weight": ("entry", "sum of the blocks' information about g"),
+    "g_weighted": ("entry", "sum of the blocks' g times their information"),
+    "residual_m2": ("field", "sum of the residual's second moment"),
+}
+_SHARED = ("provisional_steps", "pressed", "exposure", "climate_terms", "climate_variance")
+_ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
+    "point_cell": ("point", "flat index of each point's grid cell"),
+    "point_neighbour": ("side point", "index of each point's two neighbours"),
+    "span": ("span end", "first and last time stamp of each unbroken span"),
+    "edge_step": ("edge", "position of each step kept for lags across joins"),
+    "edge_anomaly": (
+        "edge member field point",
+        "anomalies of the steps kept for lags across joins",
+    ),
+}
+_OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "order")
+
+
+def check_names(layout: Layout, grid: Grid) -> None:
+    """Refuse names that a state has a use for, or that a file cannot hold."""
+    names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
+    taken = names & {*_ARRAYS, "basis", "mode", "eigenvalue", "provisional", "field"}
+    if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
+        raise InputError(f"A state cannot hold the names {bad}. Rename them.")
+
+
+def _checksum(values: ndarray) -> int:
+    if values.dtype.kind in "iu":
+        values = values.astype(np.int64)
+    return zlib.crc32(
+        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
+    )
+
+
+def _label_names(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
+    """CF has no dimension coordinates of text, so those are stored as labels."""
+    return {
+        name: f"{name}_label" if c.dims == (name,) and c.dtype.kind in "OUST" else name
+        for name, c in coords.items()
+    }
+
+
+def _fingerprints(arrays: Mapping[str, ndarray], grid: Grid, basis: ndarray) -> dict[str, list]:
+    checked = {**arrays, "basis": basis, grid.lat_name: grid.lat, grid.lon_name: grid.lon}
+    return {name: [list(values.shape), _checksum(values)] for name, values in checked.items()}
+
+
+def history_names(state: State) -> list[str]:
+    return [
+        f"{name}_{kind}"
+        for kind in ("mean", state.method.spread_name)
+        for name in state.layout.names
+    ]
+
+
+def _history_variables(state: State, history: History) -> dict[str, xr.Variable]:
+    layout, grid = state.layout, state.footprint.grid
+    what = (
+        "standard deviation of members (divisor R - 1)"
+        if state.method.stores_whole_spread
+        else "root mean square residual"
+    )
+    attrs = [
+        q.attrs | {"long_name": f"{q.attrs['long_name']}: ensemble mean"} for q in layout.quantities
+    ]
+    attrs += [
+        cf.as_difference(q.attrs, f"{q.attrs['long_name']}: {what}") for q in layout.quantities
+    ]
+    parts = zip(
+        history_names(state),
+        2 * layout.quantities,
+        history.means + history.spreads,
+        attrs,
+        strict=True,
+    )
+    variables = {
+        name: series.variable((layout.time, *quantity.levels, *grid.dims), described, grid.mapping)
+        for name, quantity, series, described in parts
+    }
+    flags = {
+        "long_name": "ERA5T step",
+        "flag_values": np.array([0, 1], np.int8),
+        "flag_meanings": "final provisional",
+    }
+    return variables | {
+        "provisional": xr.Variable(layout.time, history.provisional.astype(np.int8), flags)
+    }
+
+
+def to_dataset(state: State) -> xr.Dataset:
+    """The state as a flat CF Dataset."""
+    layout, grid, method, timeline = (
+        state.layout,
+        state.footprint.grid,
+        state.method,
+        state.timeline,
+    )
+    arrays = {f"sum_{name}": value for name, value in (state.record.sums | state.shared).items()}
+    arrays |= {
+        "point_cell": state.footprint.cells,
+        "point_neighbour": method.neighbours,
+        "span": timeline.spans,
+    }
+    if len(state.record.edges):
+        arrays |= {"edge_step": state.record.edge_positions, "edge_anomaly": state.record.edges}
+    variables = {} if state.history is None else _history_variables(state, state.history)
+    variables["basis"] = state.basis.variable()
+    for name, (dims, long_name) in _ARRAYS.items():
+        if name in arrays:
+            dimensions = [f"osg_{dim}" for dim in dims.split()]
+            variables[name] = xr.Variable(
+                dimensions, arrays[name], {"long_name": long_name}, {"_FillValue": None}
+            )
+    stored = _label_names(grid.coords | layout.level_coords)
+    coords = {
+        stored[name]: c.to_base_variable()
+        for name, c in (grid.coords | layout.level_coords).items()
+    }
+    coords |= state.basis.mode_coords()
+    if state.history is not None:
+        coords[layout.time] = layout.time_coordinate(state.history.times, layout.time)
+    settings = {
+        "layout": asdict(replace(layout, level_coords={}))
+        | {"level_coords": {n: stored[n] for n in layout.level_coords}},
+        "levels": {
+            n: c.values.tolist() for n, c in layout.level_coords.items() if c.dtype.kind in "fiu"
+        },
+        "grid": {
+            "dims": grid.dims,
+            "coords": {n: stored[n] for n in grid.coords},
+            "lat_name": grid.lat_name,
+            "lon_name": grid.lon_name,
+        },
+        "calendar": asdict(timeline.calendar),
+        "step": asdict(timeline.step),
+        "settled": timeline.settled,
+        "bounds": state.bounds,
+        "history": state.history is not None,
+        "stream": state.stream,
+        "model": [method.name, method.marginal, method.order],
+        "checks": _fingerprints(dict(sorted(arrays.items())), grid, state.basis.values),
+    }
+    attrs = cf.global_attributes(
+        f"Stochastic generator of {', '.join(layout.names)}", "fitted to an ensemble"
+    )
+    attrs |= {"method": method.name, "marginal": method.marginal, "order": method.order}
+    attrs |= {"xosg_format": FORMAT, "xosg_settings": json.dumps(settings)}
+    return cf.dataset(variables, coords, attrs | state.user_attrs)
+
+
+def check_format(attrs: Mapping[Any, Any], kind: str) -> None:
+    if "xosg_format" not in attrs:
+        raise StateError(
+            f"This {kind} is not an xosg state: it has no attribute xosg_format. Make one with "
+            "data.osg.fit(...), or open one with xosg.open_state."
+        )
+    if not np.array_equal(attrs["xosg_format"], FORMAT):
+        raise StateError(
+            f"This state has format {attrs['xosg_format']}, and this xosg reads format {FORMAT}. "
+            "It was made by a newer release: upgrade xosg."
+        )
+
+
+def damaged(detail: str) -> StateError:
+    return StateError(
+        f"The state is damaged, or was cut or renamed: {detail}. Only its time axis may be "
+        "selected from; reopen the whole state, or restore it from a copy."
+    )
+
+
+def from_dataset(data: xr.Dataset) -> State:
+    """The state in a Dataset, checked. The history is not read."""
+    check_format(data.attrs, "Dataset")
+    try:
+        return _read(data, json.loads(data.attrs["xosg_settings"]))
+    except StateError:
+        raise
+    except KeyError as error:
+        raise damaged(f"{error.args[0]} is missing") from error
+    except (ValueError, TypeError, IndexError, OSError, RuntimeError) as error:
+        raise damaged(f"xosg_settings or a variable cannot be read ({error})") from error
+
+
+def _variable(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) -> xr.Variable:
+    variable = data.variables[name]
+    for dim, size in zip(dims, shape, strict=True):
+        if size != -1 and variable.sizes.get(dim) != size:
+            raise damaged(f"{name} has length {variable.sizes.get(dim, 0)} along {dim}, not {size}")
+    return variable if variable.dims == tuple(dims) else variable.transpose(*dims)
+
+
+def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
+    checks = settings["checks"]
+    arrays = {
+        name: _variable(
+            data, name, [f"osg_{dim}" for dim in _ARRAYS[name][0].split()], checks[name][0]
+        ).values
+        for name in checks.keys() & _ARRAYS.keys()
+    }
+
+    def coords(names: dict[str, str]) -> dict[str, xr.Variable]:
+        return {name: cf.coordinate(name, data.variables[stored]) for name, stored in names.items()}
+
+    spec = settings["grid"]
+    grid = Grid(tuple(spec["dims"]), coords(spec["coords"]), spec["lat_name"], spec["lon_name"])
+    for name in (grid.lat_name, grid.lon_name):
+        if set(grid.dims) - set(data.dims) or [grid.size] != checks[name][0]:
+            raise damaged(
+                f"its grid ({', '.join(grid.dims)}) no longer has {checks[name][0][0]} cells"
+            )
+    footprint = Footprint(grid, arrays["point_cell"])
+    gridded = _variable(data, "basis", ["mode", *grid.dims], [checks["basis"][0][0], *grid.shape])
+    basis = Basis.of(data["basis"], footprint, footprint.gather(gridded.values))
+    for name, found in _fingerprints(arrays, grid, basis.values).items():
+        if found != checks[name]:
+            raise damaged(f"the values of {name} have changed")
+    spec = settings["layout"]
+    quantities = [Quantity(**quantity) for quantity in spec["quantities"]]
+    layout = Layout(
+        **spec | {"quantities": quantities, "level_coords": coords(spec["level_coords"])}
+    )
+    for name, values in settings["levels"].items():
+        if not np.array_equal(layout.level_coords[name].values, values, equal_nan=True):
+            raise damaged(f"{name} is no longer {values}")
+    name, marginal, order = settings["model"]
+    method = METHODS[name](
+        basis.values, arrays["point_neighbour"], len(layout.fields), layout.members, order, marginal
+    )
+    timeline = Timeline(
+        Calendar(**settings["calendar"]),
+        Step(**settings["step"]),
+        settings["settled"],
+        arrays["span"],
+    )
+    sums = {name[4:]: value for name, value in arrays.items() if name.startswith("sum_")}
+    shared = {name: sums.pop(name) for name in _SHARED}
+    no_edges = np.empty((0, layout.members, method.fields, len(footprint)), layout.dtype)
+    record = Record(
+        sums,
+        timeline.runs,
+        arrays.get("edge_step", np.empty(0, np.int64)),
+        arrays.get("edge_anomaly", no_edges),
+    )
+    bounds = {name: tuple(pair) for name, pair in settings["bounds"].items()}
+    user_attrs = {
+        k: v
+        for k, v in data.attrs.items()
+        if k not in _OWN_ATTRS and not str(k).startswith("xosg_")
+    }
+    state = State(
+        layout,
+        basis,
+        method,
+        bounds,
+        timeline,
+        record,
+        shared,
+        None,
+        settings["stream"],
+        user_attrs,
+    )
+    return replace(state, history=_read_history(data, state)) if settings["history"] else state
+
+
+def _read_history(data: xr.Dataset, state: State) -> History:
+    layout, grid = state.layout, state.footprint.grid
+    if layout.time not in data.dims and layout.time in data.coords:
+        data = data[[*history_names(state), "provisional"]].expand_dims(layout.time)
+    if layout.time not in data.dims:
+        raise damaged(f"{layout.time} is not a dimension")
+    for name, quantity in zip(history_names(state), 2 * layout.quantities, strict=True):
+        fitted = quantity.attrs.get("units")
+        if data.variables[name].attrs.get("units", fitted) != fitted:
+            raise damaged(f"{name} is no longer in {fitted!r}")
+    series = [
+        Series.of(
+            _variable(
+                data,
+                name,
+                [layout.time, *q.levels, *grid.dims],
+                [-1, *q.levels.values(), *grid.shape],
+            ),
+            state.footprint,
+        )
+        for name, q in zip(history_names(state), 2 * layout.quantities, strict=True)
+    ]
+    times = data.variables[layout.time].values
+    if not data.indexes[layout.time].is_monotonic_increasing:
+        raise damaged(f"{layout.time} is out of order")
+    if len(times) and Calendar.of(times).dated != state.timeline.calendar.dated:
+        raise StateError(f"The state's {layout.time} is not decoded. Open it with xosg.open_state.")
+    count = len(layout.quantities)
+    return History(
+        times, data.variables["provisional"].values.astype(bool), series[:count], series[count:]
+    )

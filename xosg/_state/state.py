@@ -1,0 +1,87 @@
+"""A state as the workflows see it. `schema` turns it to and from the Dataset that users hold."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xosg._inputs.layout import Layout
+from xosg._labels.basis import Basis
+from xosg._labels.grids import Footprint
+from xosg._labels.times import Timeline
+from xosg._model.method import Method, Record, Sums
+from xosg._model.moments.method import Moments
+from xosg._model.paper import Paper
+from xosg._state.history import History
+
+# The one place where a method is chosen.
+METHODS: dict[str, type[Moments] | type[Paper]] = {"moments": Moments, "paper": Paper}
+
+Bounds = dict[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class State:
+    layout: Layout
+    basis: Basis
+    method: Method
+    bounds: Bounds
+    timeline: Timeline
+    record: Record
+    # The sums that are the same for every method: the climatology, and some counts.
+    shared: Sums
+    history: History | None
+    # Regions of a mosaic draw from separate random streams.
+    stream: int = 0
+    user_attrs: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.basis.footprint
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The bounds of each field, (field, 2), infinite where there are none."""
+        pairs = np.array(self.layout.by_field(self.bounds, (None, None)), dtype=float)
+        return np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
+
+    @property
+    def steps(self) -> int:
+        return int(self.record.sums["steps"])
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """One state, or the named states of a mosaic, which between them hold each point once."""
+
+    states: list[State]
+    footprint: Footprint
+    names: list[str] | None = None
+
+    @classmethod
+    def single(cls, state: State) -> "Emulator":
+        return cls([state], state.footprint)
+
+    @property
+    def first(self) -> State:
+        """The states of a mosaic share their layout, settings and times."""
+        return self.states[0]
+
+    @property
+    def shortfall(self) -> str | None:
+        """What a short record means for the first state for which it is short."""
+        return next(filter(None, (s.method.shortfall(s.record.sums) for s in self.states)), None)
+
+    def without_history(self) -> "Emulator":
+        return replace(self, states=[replace(state, history=None) for state in self.states])
+
+    def columns(self) -> list[np.ndarray | slice]:
+        """Where each state's points are among the model's."""
+        return [columns_of(state.footprint, self.footprint) for state in self.states]
+
+
+def columns_of(part: Footprint, whole: Footprint) -> np.ndarray | slice:
+    if part is whole:
+        return slice(None)
+    columns = whole.point_at[part.cells_in(whole.grid, "the whole")]
+    return slice(None) if np.array_equal(columns, np.arange(len(whole))) else columns
