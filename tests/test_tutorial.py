@@ -168,6 +168,47 @@ def test_the_mean_has_weather_and_both_cycles():
     assert seasons.sel(season="JJA") - seasons.sel(season="DJF") > 1.2
 
 
+def offsets(steps, slow, **options):
+    return synthetic_ensemble(steps, slow=slow, **options) - synthetic_ensemble(steps, **options)
+
+
+def test_the_default_values_never_change():
+    values = synthetic_ensemble(3, **SMALL).v10.values[2, :, 1, 4]
+    np.testing.assert_allclose(values, [-5.32052, -5.91962, -6.44661], atol=1e-5)
+
+
+@pytest.mark.parametrize("window", [1, 8, 64])
+def test_means_of_slow_offsets_have_the_documented_variance(window):
+    slow = {3: 0.3, 12: 0.2}
+    added = offsets(1280, slow, box=(-20, 20, 0, 20), spacing=10, members=30).u10
+    lags = np.subtract.outer(*[np.arange(window)] * 2)
+    at_points = sum(size**2 * np.exp(-((lags / steps) ** 2)).mean() for steps, size in slow.items())
+    axes = (added.latitude.values, added.longitude.values)
+    share = np.prod([np.exp(-((np.subtract.outer(x, x) / 30) ** 2)).mean() for x in axes])
+    means = added.coarsen(time=window).mean()
+    assert (means**2).mean().item() == pytest.approx(at_points, rel=0.1)
+    area = means.mean(["latitude", "longitude"])
+    assert (area**2).mean().item() == pytest.approx(at_points * share, rel=0.1)
+
+
+def test_an_endless_offset_is_steady_and_differs_between_members():
+    added = offsets(3, {np.inf: 0.5}, box=(0, 360, -60, 60), spacing=30, members=60)
+    assert_same(added.isel(time=0, drop=True), added.isel(time=2, drop=True))
+    assert added.u10.std("number").mean().item() == pytest.approx(0.5, rel=0.05)
+    assert correlation(added.u10, added.v10) == pytest.approx(-0.5, abs=0.05)
+
+
+def test_slow_offsets_agree_in_any_window_and_chunks():
+    slow = {5: 0.2, 300.5: 0.1, np.inf: 0.1}
+    whole = synthetic_ensemble(300, slow=slow, members=4, box=(30, 50, 20, 24))
+    part = synthetic_ensemble(20, start="2014-02-01", slow=slow, chunks=7, **SMALL)
+    assert_same(part.compute(), whole.sel(part.coords))
+    assert (
+        part.u10.data.name
+        != synthetic_ensemble(20, start="2014-02-01", chunks=7, **SMALL).u10.data.name
+    )
+
+
 @pytest.mark.parametrize(
     "option",
     [
@@ -183,6 +224,11 @@ def test_the_mean_has_weather_and_both_cycles():
         {"chunks": {"number": 1}},
         {"chunks": 0},
         {"dtype": "int16"},
+        {"slow": 0.1},
+        {"slow": {0.05: 240}},
+        {"slow": {"30D": 0.1}},
+        {"slow": {240: -1}},
+        {"slow": {240: np.nan}},
     ],
     ids=str,
 )

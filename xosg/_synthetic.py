@@ -24,8 +24,13 @@ _WEATHER = ((3.0, 12.0, 0.9), (6.0, 24.0, 1.6), (12.0, 48.0, 1.7))
 _TYPICAL_SPREAD = 0.28
 _HOURS_A_YEAR = 365.2425 * 24
 
-_KERNEL_WIDTH, _KERNEL_REACH = 0.6, 2.5  # in node spacings
-_ANOMALY_STREAM, _WEATHER_STREAM, _STORM_STREAM = range(3)
+# Slow offsets have a kernel as wide as their nodes are apart. That makes their correlation
+# exp(-(distance / two gaps)²) wherever the nodes fall, to within 0.001.
+_SLOW_WIDTH, _SLOW_GAP, _SLOW_UV_CORRELATION = 1.0, 15.0, -0.5
+
+_KERNEL_WIDTH = 0.6  # in node spacings
+_KERNEL_REACH = 2.5 / 0.6  # in kernel widths
+_ANOMALY_STREAM, _WEATHER_STREAM, _STORM_STREAM, _SLOW_STREAM = range(4)
 _BATCH_VALUES = 2**17
 
 
@@ -56,26 +61,32 @@ def _noise(time_keys: NDArray, node_keys: NDArray) -> NDArray:
     return noise
 
 
-def _smoother(positions: NDArray, gap: float, periodic: bool = False) -> tuple[NDArray, NDArray]:
+def _smoother(
+    positions: NDArray, gap: float, width: float, periodic: bool = False
+) -> tuple[NDArray, NDArray]:
     """The nodes near some positions, and weights (position, node) that keep unit variance."""
     count = max(round(360 / gap), 1)
     scaled = positions / (360 / count if periodic else gap)
-    near = np.rint(scaled).astype(np.int64)[:, None] + np.arange(-2, 3)
+    reach = int(_KERNEL_REACH * width)
+    near = np.rint(scaled).astype(np.int64)[:, None] + np.arange(-reach, reach + 1)
     nodes = np.unique(near % count if periodic else near)
     distance = scaled[:, None] - nodes
     if periodic:
         distance = (distance + count / 2) % count - count / 2
-    bell = np.exp(-0.5 * (distance / _KERNEL_WIDTH) ** 2)
-    weights = np.maximum(bell - np.exp(-0.5 * (_KERNEL_REACH / _KERNEL_WIDTH) ** 2), 0)
+    bell = np.exp(-0.5 * (distance / width) ** 2)
+    weights = np.maximum(bell - np.exp(-0.5 * _KERNEL_REACH**2), 0)
     return nodes, (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)
 
 
 class _Lattice:
     """Random nodes `gap` degrees apart, and the smoothing that carries them to a grid."""
 
-    def __init__(self, key: NDArray, lat: NDArray, lon: NDArray, gap: float) -> None:
-        rows, self.to_lat = _smoother(lat, gap)
-        columns, self.to_lon = _smoother(lon, gap, periodic=True)
+    def __init__(
+        self, key: NDArray, lat: NDArray, lon: NDArray, gap: float, width: float = _KERNEL_WIDTH
+    ) -> None:
+        self.width = width
+        rows, self.to_lat = _smoother(lat, gap, width)
+        columns, self.to_lon = _smoother(lon, gap, width, periodic=True)
         self.keys = _hash(key, rows[:, None], columns)
 
     def rows(self, time_keys: NDArray) -> NDArray:
@@ -84,9 +95,9 @@ class _Lattice:
         smooth = noise.reshape(-1, noise.shape[-1]) @ self.to_lon.T
         return smooth.reshape(*noise.shape[:-1], -1)
 
-    def evolving(self, key: NDArray, hours: NDArray, gap: float) -> NDArray:
-        """Two unit fields (2, time, lat, lon) that change smoothly over `gap` hours."""
-        nodes, to_time = _smoother(hours, gap)
+    def evolving(self, key: NDArray, times: NDArray, gap: float) -> NDArray:
+        """Two unit fields (2, time, lat, lon) that change smoothly between times `gap` apart."""
+        nodes, to_time = _smoother(times, gap, self.width)
         maps = self.to_lat @ self.rows(_hash(key, nodes))
         return (to_time @ maps.reshape(2, len(nodes), -1)).reshape(2, -1, *maps.shape[2:])
 
@@ -102,6 +113,13 @@ def _advect(noise: NDArray) -> NDArray:
         older += noise[:, age:, :, age:]
         noise, age = older, 2 * age
     return noise
+
+
+def _correlate(pair: NDArray, correlation: float) -> NDArray:
+    """Give two independent unit fields this correlation, in place."""
+    pair[1] *= (1 - correlation**2) ** 0.5
+    pair[1] += correlation * pair[0]
+    return pair
 
 
 def _terrain(lat: NDArray, lon: NDArray) -> NDArray:
@@ -120,6 +138,7 @@ class SyntheticWinds:
 
     A time is given twice: in `hours` since 1970, which the weather follows, and as a whole
     number of steps since then, `ticks`, which the anomalies follow. Ticks are consecutive.
+    `slow` holds the time scale in steps and the standard deviation of each slow offset.
     """
 
     lat: NDArray
@@ -128,6 +147,7 @@ class SyntheticWinds:
     members: int
     seed: int
     dtype: DTypeLike
+    slow: tuple[tuple[float, float], ...]
 
     def block(self, ticks: NDArray, hours: NDArray, threaded: bool = False) -> NDArray:
         """Both components, as (2, member, time, lat, lon)."""
@@ -140,6 +160,8 @@ class SyntheticWinds:
             for member in range(self.members):
                 anomaly = self._anomaly(member, ticks[batch])
                 anomaly *= spread
+                for steps, size in self.slow:
+                    anomaly += size * self._offset(member, ticks[batch], steps)
                 np.add(mean, anomaly, out=winds[:, member, batch])
 
         list(threaded_map(fill, batches) if threaded else map(fill, batches))
@@ -168,15 +190,21 @@ class SyntheticWinds:
         stretch = max(1.0, self.spacing / 1.5)
         return [_Lattice(self._key, self.lat, self.lon, gap * stretch) for gap, _, _ in _WEATHER]
 
+    @cached_property
+    def _slow_lattice(self) -> _Lattice:
+        return _Lattice(self._key, self.lat, self.lon, _SLOW_GAP, _SLOW_WIDTH)
+
+    def _offset(self, member: int, ticks: NDArray, steps: float) -> NDArray:
+        """One member's slow offset at unit variance, as (2, time, lat, lon)."""
+        key = _hash(self._key, _SLOW_STREAM, member, np.array(steps).view(np.uint64))
+        return _correlate(self._slow_lattice.evolving(key, ticks, steps / 2), _SLOW_UV_CORRELATION)
+
     def _anomaly(self, member: int, ticks: NDArray) -> NDArray:
         """One member's departure at unit variance, as (2, time, lat, lon)."""
         remembered = np.arange(ticks[0] - _MEMORY, ticks[-1] + 1)
         keys = _hash(self._key, _ANOMALY_STREAM, member, remembered)
         rows = np.concatenate([octave.rows(keys) for octave in self._octaves], axis=2)
-        anomaly = _advect(self._octaves_to_lat @ rows)
-        anomaly[1] *= (1 - _UV_CORRELATION**2) ** 0.5
-        anomaly[1] += _UV_CORRELATION * anomaly[0]
-        return anomaly
+        return _correlate(_advect(self._octaves_to_lat @ rows), _UV_CORRELATION)
 
     def _mean_and_spread(self, hours: NDArray) -> tuple[NDArray, NDArray]:
         """What all members share, each as (2, time, lat, lon)."""

@@ -50,6 +50,7 @@ def synthetic_ensemble(
     spacing: float = 0.5,
     freq: str = "3h",
     seed: int = 0,
+    slow: Mapping[float, float] | None = None,
     chunks: int | Mapping[str, int] | None = None,
     dtype: DTypeLike = "float32",
 ) -> xr.Dataset:
@@ -80,6 +81,10 @@ def synthetic_ensemble(
         The time step, as pandas spells it: ``"3h"``, ``"1D"``, ``"MS"``.
     seed : int
         Picks the weather and the members.
+    slow : dict, optional
+        Give each member slow offsets, as real members have: ``{time scale in steps: standard
+        deviation in m/s}``. At three hours, ``{240: 0.05}`` is an offset of 0.05 m/s that lasts
+        about a month. A time scale of ``math.inf`` gives one that never changes. See the notes.
     chunks : int or {"time": int}, optional
         Make the values lazily with dask, this many steps a block.
     dtype : {"float32", "float64"}
@@ -89,6 +94,19 @@ def synthetic_ensemble(
     -------
     xarray.Dataset
         ``u10`` and ``v10`` on ``(number, time, latitude, longitude)``, latitude descending.
+
+    Notes
+    -----
+    Slow offsets are added to the ensemble that the same call gives without them, so the
+    difference of the two is the offsets alone. They are independent of it, of one another and
+    between members, and ignore the weather. One of time scale τ and standard deviation σ has the
+    covariance
+
+        σ² exp(−(Δsteps / τ)²) exp(−(Δlatitude² + Δlongitude²) / (30°)²)
+
+    to within 0.001 σ², and a correlation of −0.5 between u10 and v10. The variance that it adds to
+    a mean over any steps and points is the mean of this covariance over all pairs of them. On
+    grids of up to 3°, its pattern is broader than that of the other anomalies.
 
     Examples
     --------
@@ -101,7 +119,9 @@ def synthetic_ensemble(
     time = _times(start, _whole("steps", steps), freq)
     lat, lon = _grid(box, spacing)
     members, seed = _whole("members", members), _whole("seed", seed, least=0)
-    source = SyntheticWinds(lat, lon, float(spacing), members, seed, _float_type(dtype))
+    source = SyntheticWinds(
+        lat, lon, float(spacing), members, seed, _float_type(dtype), _offsets(slow)
+    )
     ticks, hours = _ticks(time, freq), _seconds(time) / 3600
     if chunks is None:
         winds = source.block(ticks, hours, threaded=True)
@@ -124,6 +144,19 @@ def _float_type(dtype: Any) -> str:
         except TypeError:
             break
     raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def _offsets(slow: Mapping[float, float] | None) -> tuple[tuple[float, float], ...]:
+    if slow is None:
+        return ()
+    if isinstance(slow, Mapping) and all(isinstance(x, Real) for x in (*slow, *slow.values())):
+        offsets = tuple(sorted((float(steps), float(size)) for steps, size in slow.items()))
+        if all(steps >= 1 and 0 <= size < np.inf for steps, size in offsets):
+            return offsets
+    raise InputError(
+        "slow maps time scales of at least 1 step to standard deviations of at least 0 m/s, such "
+        f"as {{240: 0.05}}; got {slow!r}."
+    )
 
 
 def _block_length(chunks: Any, steps: int) -> int:
