@@ -1,143 +1,81 @@
-"""How true each method is to the data: python benchmarks/fidelity.py [FOLDER OF REAL FILES]."""
+"""How true each method is to the data, as a Markdown table.
 
-import sys
+A figure is emulated over real unless its row says otherwise, with one for each variable.
+"""
+
+import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-import xarray as xr
+import measured_cases as measured
+import scored_cases as scored
 
 import xosg
 
 METHODS = ("moments", "paper")
 DATA = Path(__file__).parents[2] / "shared" / "data"
-
-
-def ratio(statistic):
-    return statistic.sel(source="emulated") / statistic.sel(source="reference")
-
-
-def excess(statistic):
-    return statistic.sel(source="emulated") - statistic.sel(source="reference")
-
-
-def medians(array):
-    """The median over points, for each field."""
-    return array.median([dim for dim in array.dims if dim != "field"]).values
-
-
-def scored(ds, *, repeats=1, region=None, **options):
-    """Scores of emulations of as many members as the data have, averaged over seeds."""
-    state = ds.osg.fit(region, **options)
-    runs = [state.osg.emulate(seed=seed).osg.evaluate(ds) for seed in range(repeats)]
-    return xr.concat(runs, "seed").mean("seed")
-
-
-def common_figures(scores):
-    return {
-        "variance, emulated / real": medians(ratio(scores.spread) ** 2),
-        "kurtosis, emulated / real": medians(ratio(scores["kurtosis"])),
-        "lag-1 correlation, emulated − real": medians(excess(scores.autocorrelation.sel(lag=1))),
-        "correlation of the two fields, emulated − real": medians(
-            excess(scores.cross_correlation.isel(field_in=1))
-        )[:1],
-        "I_uq": medians(scores.i_uq),
-        "I_wdt": medians(scores.i_wdt),
-    }
-
-
-def gridded_figures(scores):
-    return common_figures(scores) | {
-        "neighbour correlation, emulated − real": medians(excess(scores.neighbour_correlation)),
-        "spread of the area mean, emulated / real": ratio(scores.area_mean_spread).values,
-    }
-
-
-def era5_point(folder, method):
-    ds = xr.load_dataset(folder / "era5_members_point.nc")[["u10", "v10"]]
-    # Member 0 is the unperturbed control.
-    left_out = ds.osg.cross_validate(leave_out=range(1, 10), method=method, seed=0).mean("left_out")
-    return {
-        "90% range holds a left-out member": left_out.coverage.values,
-        "the same, top tenth of spread": left_out.coverage_by_spread.sel(tenth=10).values,
-        "the same, bottom tenth of spread": left_out.coverage_by_spread.sel(tenth=1).values,
-        "CRPS (m/s)": left_out.crps.values,
-    } | common_figures(scored(ds, repeats=5, method=method))
-
-
-def era5_new_dates(folder, method):
-    ds = xr.load_dataset(folder / "era5_members_point.nc")[["u10", "v10"]]
-    state, later = ds.sel(time="2008").osg.fit(method=method, history=False), ds.sel(time="2009")
-    drawn = state.osg.emulate(50, mean=later.mean("number"), seed=0)
-    ours, theirs = (
-        x.var("number", ddof=1).squeeze(drop=True).to_dataarray() for x in (drawn, later)
-    )
-    cycles = [np.sqrt(x.groupby("time.hour").mean()) for x in (ours, theirs)]
-    with np.errstate(invalid="ignore"):
-        return {
-            "variance, emulated / real": (ours.mean("time") / theirs.mean("time")).values,
-            "correlation of the daily cycles of spread": xr.corr(*cycles, dim="hour").values,
-        }
-
-
-def synthetic(folder, method):
-    return gridded_figures(
-        scored(xosg.tutorial.synthetic_ensemble(1460), region="ARP", method=method)
-    )
-
-
-def cfs(folder, method, **options):
-    ds = xr.load_dataset(folder / "cfs_europe_jul2001.nc")[["tasmax", "tasmin"]]
-    return gridded_figures(scored(ds, repeats=5, method=method, **options))
-
-
-def rain(folder, method):
-    real = xr.load_dataset(folder / "system4_iberia_rain.nc").tp
-    drawn = real.osg.fit(method=method).osg.emulate(seed=0).tp
-    scores = drawn.osg.evaluate(real)
-    return {
-        "least value (mm)": [drawn.min()],
-        "total, emulated / real": [drawn.sum() / real.sum()],
-        "share of days under 0.1 mm, emulated − real": [(drawn < 0.1).mean() - (real < 0.1).mean()],
-        "mean spread, emulated / real": [drawn.std("member").mean() / real.std("member").mean()],
-        "variance, emulated / real": medians(ratio(scores.spread) ** 2),
-        "lag-1 correlation, emulated − real": medians(excess(scores.autocorrelation.sel(lag=1))),
-        "neighbour correlation, emulated − real": medians(excess(scores.neighbour_correlation)),
-    }
-
+SLOW = {16: 0.08, 200: 0.05}
 
 CASES = {
-    "ERA5 at one point (u10, v10)": era5_point,
-    "ERA5, fitted on 2008, given 2009's mean": era5_new_dates,
-    "Synthetic ARP, 1,460 steps (u10, v10)": synthetic,
-    "CFSv2, default band limit (tasmax, tasmin)": cfs,
-    "CFSv2, band limit 25": lambda folder, method: cfs(folder, method, bandlimit=25),
-    "System 4 daily rain": rain,
+    "era5": ("ERA5 at one point (u10, v10)", scored.era5_point),
+    "era5-new-dates": ("ERA5, fitted on 2008, given 2009's mean", scored.era5_new_dates),
+    "synthetic": ("Synthetic ARP, 1,460 steps (u10, v10)", scored.synthetic),
+    "cfs": ("CFSv2, default band limit (tasmax, tasmin)", scored.cfs),
+    "cfs-25": ("CFSv2, band limit 25", partial(scored.cfs, bandlimit=25)),
+    "rain": ("System 4 daily rain", scored.rain),
+    "era5-means": ("Long means: ERA5 at one point (u10, v10, temperature)", measured.era5_means),
+    "seas5-korea": ("Long means: SEAS5 over Korea (t2m)", measured.seas5_korea),
+    "seas5-catalonia": ("Long means: SEAS5 over Catalonia (t2m)", measured.seas5_catalonia),
+    "bccaq": ("Long means: BCCAQ annual temperature", measured.bccaq),
+    "synthetic-slow": (
+        "Long means: synthetic, with slow offsets (u10, v10)",
+        partial(measured.synthetic_means, slow=SLOW),
+    ),
+    "synthetic-fast": (
+        "Long means: synthetic, with none",
+        partial(measured.synthetic_means, slow=None),
+    ),
+    "texture": ("Texture: CFSv2, default band limit (tasmax, tasmin)", measured.cfs_texture),
+    "texture-25": ("Texture: CFSv2, band limit 25", partial(measured.cfs_texture, bandlimit=25)),
+    "seams-cfs": ("Seams: CFSv2 in four regions (tasmax, tasmin)", measured.cfs_seams),
+    "seams-globe": ("Seams: a synthetic globe in four regions (u10, v10)", measured.globe_seams),
+    "rain-totals": ("Totals and texture: System 4 daily rain", measured.rain_totals),
 }
 
 
-def main(folder=DATA):
+def rows(title, case, folder, methods):
+    """The table's rows for one case, each a label and a cell for every method."""
+    columns = []
+    for method in methods:
+        try:
+            columns.append(case(folder, method))
+        except xosg.errors.NotEnoughDataError:
+            columns.append({})
+        except FileNotFoundError as error:
+            yield [f"**{title}**", *[f"skipped: no {Path(error.filename).name}"] * len(methods)]
+            return
+    yield [f"**{title}**", *("" if column else "too little data" for column in columns)]
+    for label in max(columns, key=len):
+        yield [label, *(", ".join(f"{float(x):z.3f}" for x in c.get(label, [])) for c in columns)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "folder", nargs="?", type=Path, default=DATA, help="where the real files are"
+    )
+    parser.add_argument(
+        "--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE", help=", ".join(CASES)
+    )
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    given = parser.parse_args()
     warnings.simplefilter("ignore", xosg.errors.XosgWarning)
-    print("| | moments | paper |\n|---|---|---|")
-    for title, case in CASES.items():
-        columns = []
-        for method in METHODS:
-            try:
-                columns.append(case(Path(folder), method))
-            except xosg.errors.NotEnoughDataError:
-                columns.append({})
-            except FileNotFoundError as error:
-                print(f"| **{title}** | skipped: no {Path(error.filename).name} | |")
-                break
-        else:
-            print(f"| **{title}** | | {'' if columns[1] else 'too little data'} |")
-            for label in columns[0]:
-                cells = (
-                    ", ".join(f"{float(x):z.3f}" for x in column.get(label, []))
-                    for column in columns
-                )
-                print(f"| {label} | {' | '.join(cells)} |", flush=True)
+    print(f"| | {' | '.join(given.methods)} |\n|---|{'---|' * len(given.methods)}")
+    for name in given.cases:
+        for row in rows(*CASES[name], given.folder, given.methods):
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
