@@ -163,3 +163,17 @@ def test_a_scalar_expver(later, early):
     with pytest.warns(ProvisionalDataWarning):
         assert later.assign_coords(expver="0005").osg.update(early).provisional.sum() == 36
     assert later.assign_coords(expver=1).osg.update(early).provisional.sum() == 0
+
+
+def test_zoned_times_select_the_same_instants(ds, state):
+    zoned = ds.indexes["time"].tz_localize("UTC").tz_convert("Asia/Kolkata")[3:6]
+    for time in (
+        zoned,
+        list(zoned.to_pydatetime()),
+        xr.DataArray(zoned, dims="time"),
+        slice(zoned[0], zoned[-1]),
+        slice("2014-01-01T10:00+01:00", "2014-01-01 15:00Z"),
+        [time.isoformat() for time in zoned],
+    ):
+        np.testing.assert_array_equal(state.osg.emulate(1, time=time).time, ds.time[3:6])
+    assert state.osg.emulate(1, time=zoned[0]).time == ds.time[3]

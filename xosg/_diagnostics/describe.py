@@ -5,12 +5,16 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._diagnostics.survey import Survey
-from xosg._model.method import Sums, add_sums, ratio, remove_mean
+from xosg._model.method import Sums, add_sums, is_value, ratio, remove_mean
 from xosg.errors import InputError
 
 
 def _sums(months: ndarray, hours: ndarray, values: ndarray) -> Sums:
     """`months` and `hours` are (time, bin), true in each step's bin."""
+    if not is_value(values).all():
+        raise InputError(
+            "The ensemble has stray missing values. Leave out the steps that hold them."
+        )
     anomalies = values.astype(float)
     mean = remove_mean(anomalies)
     square = np.square(anomalies)
@@ -50,10 +54,6 @@ def describe(survey: Survey) -> xr.Dataset:
         800 * source.values_a_step / layout.members,
     ):
         add_sums([part], into=sums)
-    if not np.isfinite(sums["overall"]).all():
-        raise InputError(
-            "The ensemble has stray missing values. Leave out the steps that hold them."
-        )
     count = len(stamps) * layout.members
     variance, own = (
         sums["members"].sum(axis=0) / count,

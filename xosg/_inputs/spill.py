@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._inputs.source import Source
+from xosg._model.method import is_value
 from xosg.errors import InputError
 
 SLAB_VALUES = 2_000_000
@@ -28,9 +29,9 @@ class Spill:
         size = int(np.prod(self.shape[:-1]))
         batch = max(SLAB_VALUES // size, 1)
         for values in source.map(_by_point, (), batch, batch * size * self._dtype.itemsize):
-            if not np.isfinite(values).all():
+            if not (whole := is_value(values)).all():
                 self._file.close()
-                step = self._edges[-1] + np.nonzero(~np.isfinite(values))[3].min()
+                step = self._edges[-1] + np.nonzero(~whole)[3].min()
                 raise InputError(
                     f"There are missing values in {what}, first at shared step {step}. Leave such "
                     "steps out."

@@ -3,6 +3,7 @@
 import pandas as pd
 import xarray as xr
 
+from xosg._inputs.declared import decoded
 from xosg.errors import InputError
 
 
@@ -39,21 +40,7 @@ def _with_plain_coords(data: xr.Dataset) -> xr.Dataset:
 
 
 def _decoded(data: xr.Dataset) -> xr.Dataset:
-    """Unpack and mask what was opened with mask_and_scale=False."""
     for name, variable in dict(data.data_vars.variables).items():
-        packing = {"scale_factor", "add_offset"} & variable.attrs.keys()
-        masking = {"_FillValue", "missing_value"} & variable.attrs.keys()
-        # On floats, packing attributes are most likely left over from decoding by hand.
-        stale = set() if variable.dtype.kind in "iu" else packing
-        if variable.dtype.kind in "iuf" and (masking or packing - stale):
-            raw = variable.copy(deep=False)
-            raw.attrs, raw.encoding = {k: v for k, v in raw.attrs.items() if k not in stale}, {}
-            decoded = xr.decode_cf(
-                xr.Dataset({name: raw}),
-                decode_times=False,
-                decode_coords=False,
-                decode_timedelta=False,
-            ).variables[name]
-            decoded.encoding = variable.encoding
-            data = data.assign({name: decoded})
+        if (new := decoded(name, variable)) is not variable:
+            data = data.assign({name: new})
     return data

@@ -4,21 +4,51 @@ A stamp is an integer: seconds since 1970 in the axis' calendar, seconds of a du
 millionths of a plain number. A position counts steps, so neighbours differ by one.
 """
 
+import operator
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 import cftime
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy import ndarray
 
 from xosg._model import runs
 from xosg.errors import InputError
 
 _EPOCH = "seconds since 1970-01-01"
+_ZONED = re.compile(r"\d[T ]\d[\d:.]*\s*(Z|UTC|[-+]\d\d(:?\d\d)?)$")
 _DAY = 86_400
 _DAYS_A_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
 _UNDATED = ("numbers", "durations")
 # Steps that came only in ones and twos settle the time step once there are more than this many.
 _MOST_UNSETTLED = 64
+
+
+def in_utc(selection: object) -> object:
+    """A selection of times, as for .sel, with any that have a zone put in UTC, as axes are."""
+    if isinstance(selection, slice):
+        return slice(in_utc(selection.start), in_utc(selection.stop), selection.step)
+    if isinstance(selection, xr.DataArray):
+        zoned = isinstance(selection.dtype, pd.DatetimeTZDtype)
+        selection = selection.data if zoned else selection.values
+    if isinstance(selection, ndarray) and not selection.ndim:
+        selection = selection[()]
+    if isinstance(selection, str) and _ZONED.search(selection):
+        return pd.Timestamp(selection).tz_convert(None).isoformat()
+    if isinstance(selection, datetime) and selection.tzinfo is not None:
+        # As text, it selects from cftime's dates as well as from NumPy's.
+        return pd.Timestamp(selection).tz_convert(None).isoformat()
+    if pd.api.types.is_list_like(selection) and isinstance(selection, Iterable):
+        if isinstance(selection, ndarray) and selection.dtype.kind not in "OU":
+            return selection
+        given = list(selection)
+        plain = [in_utc(time) for time in given]
+        return selection if all(map(operator.is_, given, plain)) else np.array(plain, "M8[ns]")
+    return selection
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Data, Ensemble
-from xosg._labels.times import Timeline
+from xosg._labels.times import Timeline, in_utc
 from xosg._model.bounds import count_beyond
 from xosg._model.method import is_value
 from xosg._runtime import warn
@@ -43,9 +43,7 @@ class Forcing:
             np.arange(len(self.stamps)), {"time": self.timeline.calendar.times(self.stamps)}
         )
         try:
-            chosen = np.unique(
-                steps.sel(time=time.values if isinstance(time, xr.DataArray) else time).values
-            )
+            chosen = np.unique(steps.sel(time=in_utc(time)).values)
         except (KeyError, TypeError, ValueError, IndexError):
             chosen = np.empty(0, int)
         if not len(chosen):
@@ -126,7 +124,7 @@ def _read_supplied(
 
 
 def _field(
-    emulator: Emulator, given: Data, what: str, axes: Axes | None
+    emulator: Emulator, given: Data, what: str, axes: Axes | None, differences: bool = False
 ) -> tuple[Ensemble, Source]:
     layout = emulator.first.layout
     data = tidy.named_like(given, layout.names, what)
@@ -138,7 +136,9 @@ def _field(
         has_members=False,
     )
     emulator.first.timeline.calendar.check_same(found.calendar, what)
-    return found, Source.of(found, layout, emulator.footprint, what, same_members=False)
+    return found, Source.of(
+        found, layout, emulator.footprint, what, same_members=False, differences=differences
+    )
 
 
 def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
@@ -175,17 +175,14 @@ def _from_user(
                 'spread= needs a state of method="moments": the other has no place for it. Pass '
                 "mean= alone."
             )
-        other, source = _field(emulator, spread, "spread=", axes)
+        other, source = _field(emulator, spread, "spread=", axes, differences=True)
         if (lacking := np.setdiff1d(found.stamps, other.stamps)).size:
             raise InputError(
                 f"spread= lacks {len(lacking)} of the mean's steps, {timeline.span_text(lacking)}. "
                 "Give both for the same times."
             )
-        gather = replace(
-            source.gather, conversions=[(scale, 0.0) for scale, _ in source.gather.conversions]
-        )
         spreads = _Supplied(
-            replace(source, gather=gather),
+            source,
             np.searchsorted(other.stamps, found.stamps),
             "spread=",
             state.layout.fields,

@@ -9,12 +9,14 @@ from numpy import ndarray
 
 from xosg._inputs import tidy
 from xosg._inputs.axes import Axes, Finder
+from xosg._inputs.fills import FillScreen
 from xosg._inputs.maps import read_basis
 from xosg._inputs.tidy import Data, Gridded
 from xosg._labels import cf
 from xosg._labels.basis import Basis
 from xosg._labels.grids import Grid
 from xosg._labels.regions import RegionLike
+from xosg._model.method import is_value
 from xosg._runtime import warn
 from xosg._slepian import domains, slepian
 from xosg._workflows import masks
@@ -51,7 +53,7 @@ def _ever_present(points: xr.Variable) -> xr.Variable:
     others = [dim for dim in points.dims if dim != "_point"]
     if points.chunks:
         points = points.isel({dim: slice(points.chunksizes[dim][0]) for dim in others})
-    return xr.apply_ufunc(np.isfinite, points, dask="allowed").any(others)
+    return xr.apply_ufunc(is_value, points, dask="allowed").any(others)
 
 
 def _basis(found: Gridded, region: RegionLike, asked: BasisOptions) -> Basis:
@@ -91,10 +93,15 @@ def _projector(values: ndarray, usable: ndarray) -> ndarray:
     return matrix
 
 
-def _coefficients(points: ndarray, matrix: ndarray, name: str) -> ndarray:
+def _coefficients(
+    points: ndarray, matrix: ndarray, name: str, screen: FillScreen | None
+) -> ndarray:
     """Least squares over the points that the matrix uses. A map that is wholly missing stays so."""
-    used = matrix.any(axis=1)
-    finite = np.isfinite(points)
+    dtype = np.result_type(points, np.float32)
+    points, used = points.astype(dtype, copy=False), matrix.any(axis=1)
+    if screen is not None:
+        screen(points.reshape(-1, 1, 1, len(matrix)))
+    finite = is_value(points)
     if not finite.all() or not used.all():
         blank = ~finite.any(axis=-1, keepdims=True)
         if count := int((~finite & used & ~blank).sum()):
@@ -102,8 +109,7 @@ def _coefficients(points: ndarray, matrix: ndarray, name: str) -> ndarray:
                 f"{name} has {count} missing or infinite values at cells that have data elsewhere. "
                 "Fill them, or leave those cells out with a mask as the region."
             )
-        points = np.where(used | blank, points, 0)
-    dtype = np.result_type(points, np.float32)
+        points = np.where(blank, np.nan, np.where(used, points, 0))
     return (points.reshape(-1, len(matrix)) @ matrix.astype(dtype)).reshape(*points.shape[:-1], -1)
 
 
@@ -191,6 +197,7 @@ def project(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | No
             out={"mode": modes},
             dtype=dtype,
             name=name,
+            screen=FillScreen.of(name, found.data.variables[name], "the data"),
         )
         variables[name].attrs = cf.described(name, found.data[name].attrs)
     dims = {dim for variable in variables.values() for dim in variable.dims}
