@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from xosg._model import tukey
-from xosg._model.moments.moment_sums import population_moments
+from xosg._model.moments.law import population_moments
 from xosg._model.noise import Noise, Use
 from xosg._model.tukey import Tukey
 

@@ -5,11 +5,11 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._diagnostics.survey import Survey
-from xosg._model.method import Sums, add_sums, is_value, ratio, remove_mean
+from xosg._model.arrays import is_value, ratio, remove_mean
 from xosg.errors import InputError
 
 
-def _sums(months: ndarray, hours: ndarray, values: ndarray) -> Sums:
+def _sums(months: ndarray, hours: ndarray, values: ndarray) -> dict[str, ndarray]:
     """`months` and `hours` are (time, bin), true in each step's bin."""
     if not is_value(values).all():
         raise InputError(
@@ -46,14 +46,14 @@ def describe(survey: Survey) -> xr.Dataset:
         "hour": np.floor(24 * calendar.phases(stamps)[:, 0] + 1e-6).astype(int),
     }
     bins = {name: values[:, None] == np.unique(values) for name, values in labels.items()}
-    sums: Sums = {}
+    sums: dict[str, ndarray] = {}
     for part in source.map(
         _sums,
         list(bins.values()),
         max(4_000_000 // source.values_a_step, 1),
         800 * source.values_a_step / layout.members,
     ):
-        add_sums([part], into=sums)
+        sums = {name: sums.get(name, 0.0) + value for name, value in part.items()}
     count = len(stamps) * layout.members
     variance, own = (
         sums["members"].sum(axis=0) / count,

@@ -17,7 +17,7 @@ from xosg._inputs.source import split
 from xosg._inputs.spill import SLAB_VALUES, Spill
 from xosg._labels import units
 from xosg._model import runs
-from xosg._model.method import ratio
+from xosg._model.arrays import ratio
 from xosg._runtime import progress_bar, threaded_map, warn
 from xosg._state.state import Emulator
 from xosg._workflows import emulate, forcing, options

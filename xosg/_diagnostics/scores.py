@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.method import ratio
+from xosg._model.arrays import ratio
 
 RUN_LENGTHS = {"1-4": 1, "5-9": 5, "10-19": 10, "20+": 20}
 # From 10 m to a hub at 75 m by the 1/7 power law, and the speeds between which a turbine runs.

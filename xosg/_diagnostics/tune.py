@@ -16,7 +16,8 @@ from xosg._diagnostics.survey import Survey
 from xosg._inputs.tidy import Ensemble
 from xosg._labels.basis import Basis
 from xosg._labels.regions import RegionLike
-from xosg._model.method import remove_mean
+from xosg._model.arrays import remove_mean
+from xosg._model.paper import PaperRecord
 from xosg._runtime import warn
 from xosg._slepian import slepian
 from xosg._workflows import emulate, fit, forcing, options
@@ -123,8 +124,9 @@ def choose_order(
             None,
             replace(settings, method="paper", order=most, history=False),
         ).first
-    gram, size = state.record.sums["regression"], state.method.size
-    rows = (data.members - 1) * float(state.record.sums["rows"])
+    assert isinstance(state.record, PaperRecord)
+    gram, size = state.record.regression, state.method.size
+    rows = (data.members - 1) * float(state.record.rows)
     if rows <= len(gram):
         lacking = int((len(gram) - rows) // (data.members - 1)) + 1
         raise NotEnoughDataError(

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._inputs.declared import has_whole_valid_range
-from xosg._model.method import is_value
+from xosg._model.arrays import is_value
 from xosg.errors import InputError
 
 _ENOUGH_VALUES = 32

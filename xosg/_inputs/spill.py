@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._inputs.source import Source
-from xosg._model.method import is_value
+from xosg._model.arrays import is_value
 from xosg.errors import InputError
 
 SLAB_VALUES = 2_000_000

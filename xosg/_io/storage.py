@@ -66,7 +66,7 @@ def _columns(group: str, state: State, compact: bool) -> list[_Column]:
     means, spreads = state.history.means, state.history.spreads
     readers: list[Callable[[ndarray], ndarray]] = [series.points for series in means + spreads]
     if compact:
-        unstored = state.method.variance_beyond_spread(state.record.sums)
+        unstored = state.method.variance_beyond_spread(state.record)
         parts = zip(means, spreads, state.layout.slices(), strict=True)
         readers = [
             partial(_rounded_mean, mean, spread, unstored[fields])

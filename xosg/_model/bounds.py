@@ -1,12 +1,15 @@
 """Members that respect bounds and keep their mean: a censored normal, and exact matching."""
 
+from dataclasses import dataclass
 from functools import cache
+from typing import Self
 
 import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.method import Sums, ratio
+from xosg._model.arrays import ratio
+from xosg._model.sums import Sums, stored
 
 # Beyond this many standard deviations from the mean, a bound changes neither mean nor spread.
 _OUT_OF_REACH = 5.0
@@ -63,7 +66,7 @@ def _room(mean: ndarray, low: float, high: float) -> ndarray:
     return np.minimum(mean - float(low), float(high) - mean)
 
 
-def exposure(mean: ndarray, limits: ndarray) -> ndarray:
+def variance_function(mean: ndarray, limits: ndarray) -> ndarray:
     """What the variance near a bound is proportional to: the mean's room, to the power 3/2.
 
     That is the variance function of a compound Poisson-gamma law, the usual one for rain.
@@ -76,13 +79,32 @@ def exposure(mean: ndarray, limits: ndarray) -> ndarray:
     return result
 
 
-def bound_sums(mean: ndarray, spread: ndarray, limits: ndarray) -> Sums:
-    """The values whose range a bound cuts into, and the total `exposure`."""
-    counts = np.zeros(len(limits))
-    for field in bounded_fields(limits):
-        room = _room(mean[:, field], *limits[field])
-        counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
-    return {"pressed": counts, "exposure": exposure(mean, limits).sum(axis=0, dtype=float)}
+@dataclass(frozen=True)
+class BoundSums(Sums):
+    near: ndarray = stored(
+        "sum_pressed", "field", "number of means within three spreads of a bound"
+    )
+    variance_function: ndarray = stored(
+        "sum_exposure", "field point", "sum of the mean's distance from a bound, to the power 3/2"
+    )
+
+    @classmethod
+    def of(cls, mean: ndarray, spread: ndarray, limits: ndarray) -> Self:
+        counts = np.zeros(len(limits))
+        for field in bounded_fields(limits):
+            room = _room(mean[:, field], *limits[field])
+            counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
+        return cls(counts, variance_function(mean, limits).sum(axis=0, dtype=float))
+
+    def effects(self, steps: int) -> "BoundEffects":
+        return BoundEffects(self.near / (steps * self.variance_function.shape[1]))
+
+
+@dataclass(frozen=True)
+class BoundEffects:
+    """What keeping to bounds does to each field, for the rest of the model to allow for."""
+
+    near_bound: ndarray  # the share of values whose range a bound cuts into
 
 
 def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:

@@ -1,11 +1,14 @@
 """The usual variance at each hour and season: a harmonic regression, kept as sums."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.method import Sums, ratio
+from xosg._model.arrays import ratio
+from xosg._model.bounds import BoundSums
+from xosg._model.sums import Sums, stored
 
 # Four daily harmonics give each of ERA5's eight hours its own value.
 _DAILY, _ANNUAL = 4, 2
@@ -25,13 +28,20 @@ def terms(phases: ndarray) -> ndarray:
     return (annual[:, :, None] * daily[:, None, :]).reshape(len(phases), TERMS)
 
 
-def climate_sums(phases: ndarray, spread: ndarray) -> Sums:
-    x = terms(phases)
-    variance = np.square(spread).reshape(len(x), -1)
-    return {
-        "climate_terms": x.T @ x,
-        "climate_variance": (x.T.astype(spread.dtype) @ variance).reshape(TERMS, *spread.shape[1:]),
-    }
+@dataclass(frozen=True)
+class ClimateSums(Sums):
+    gram: ndarray = stored(
+        "sum_climate_terms", "term term_in", "sum of products of daily and annual harmonics"
+    )
+    variance: ndarray = stored(
+        "sum_climate_variance", "term field point", "sum of harmonics times the squared spread"
+    )
+
+    @classmethod
+    def of(cls, phases: ndarray, spread: ndarray) -> Self:
+        x = terms(phases)
+        products = x.T.astype(spread.dtype) @ np.square(spread).reshape(len(x), -1)
+        return cls(x.T @ x, products.reshape(TERMS, *spread.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class Climatology:
     coefficients: ndarray  # (term, field, point)
     daily_coefficients: ndarray
     mean_square: ndarray  # of the fitted variance over the record
-    per_exposure: ndarray
+    dispersion: ndarray  # the variance, over the bounds' variance function
     daily: bool
     annual: bool
 
@@ -49,13 +59,15 @@ class Climatology:
         floor = 0.1 * np.maximum(np.tensordot(x, self.daily_coefficients, axes=1), 0)
         return np.sqrt(np.maximum(np.tensordot(x, self.coefficients, axes=1), floor))
 
-    def near_bounds(self, spread: ndarray, exposure: ndarray, pressed: ndarray) -> ndarray:
-        """Let the spread follow the mean, as far as each field's values are `pressed` on a bound.
+    def near_bounds(
+        self, spread: ndarray, variance_function: ndarray, near_bound: ndarray
+    ) -> ndarray:
+        """Let the spread follow the mean, as far as each field's values lie near a bound.
 
         Rain varies little when little is expected, whatever the season.
         """
-        share = (pressed[:, None] * (self.per_exposure > 0)).astype(spread.dtype)
-        following = (share * self.per_exposure).astype(spread.dtype) * exposure
+        share = (near_bound[:, None] * (self.dispersion > 0)).astype(spread.dtype)
+        following = (share * self.dispersion).astype(spread.dtype) * variance_function
         return np.sqrt((1 - share) * np.square(spread) + following)
 
 
@@ -64,9 +76,9 @@ def _covers(gram: ndarray, used: ndarray) -> bool:
     return bool(np.linalg.eigvalsh(gram[np.ix_(used, used)] / gram[0, 0])[0] > 0.5)
 
 
-def climatology(sums: Sums, steps_a_day: float) -> Climatology:
+def climatology(sums: ClimateSums, bounds: BoundSums, steps_a_day: float) -> Climatology:
     """Fit the cycles that the step resolves and the record covers, with a few steps a term."""
-    gram, steps = sums["climate_terms"], sums["climate_terms"][0, 0]
+    gram, steps = sums.gram, sums.gram[0, 0]
     index = np.arange(TERMS).reshape(2 * _ANNUAL + 1, -1)
     harmonics = min(int(steps_a_day // 2), _DAILY)
     # At the shortest period resolved, cosine and sine coincide; the solve sorts that out.
@@ -81,13 +93,18 @@ def climatology(sums: Sums, steps_a_day: float) -> Climatology:
 
     def solve(used: ndarray) -> ndarray:
         inverse = np.linalg.pinv(gram[np.ix_(used, used)], rcond=1e-3, hermitian=True)
-        coefficients = np.zeros_like(sums["climate_variance"])
-        coefficients[used] = np.tensordot(inverse, sums["climate_variance"][used], axes=1)
+        coefficients = np.zeros_like(sums.variance)
+        coefficients[used] = np.tensordot(inverse, sums.variance[used], axes=1)
         return coefficients
 
     coefficients = solve(index[:annual, :daily].ravel())
-    mean_square = (coefficients * sums["climate_variance"]).sum(axis=0) / steps
-    per_exposure = ratio(sums["climate_variance"][0], sums["exposure"])
+    mean_square = (coefficients * sums.variance).sum(axis=0) / steps
+    dispersion = ratio(sums.variance[0], bounds.variance_function)
     return Climatology(
-        coefficients, solve(index[0, :daily]), mean_square, per_exposure, daily > 1, annual > 1
+        coefficients=coefficients,
+        daily_coefficients=solve(index[0, :daily]),
+        mean_square=mean_square,
+        dispersion=dispersion,
+        daily=daily > 1,
+        annual=annual > 1,
     )

@@ -1,31 +1,49 @@
-"""What the two methods share: the fixed design, the record of sums, and the seam between them."""
+"""The seam between the two methods: what a method is given, and what it must give back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy import ndarray
 
+from xosg._model.bounds import BoundEffects
 from xosg._model.sampler import Sampler
+from xosg._model.sums import Arrays, Declaration, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import Process
 from xosg._slepian import slepian
 
-Sums = dict[str, ndarray]
 MARGINALS = ("tukey_h", "tukey_gh", "gaussian")
 
 
 @dataclass(frozen=True)
-class Record:
-    """All that is kept of the members. Sums add; edges let lags run across a later join."""
+class Geometry(Arrays):
+    """What a method knows of where its points lie. It is fixed at the first fit."""
 
-    sums: Sums
-    runs: ndarray  # (run, 2)
-    edge_positions: ndarray
-    edges: ndarray  # anomalies (edge, member, field, point)
+    neighbours: ndarray = stored(
+        "point_neighbour", "side point", "index of each point's two neighbours"
+    )
+
+    @classmethod
+    def of(cls, vectors: ndarray, areas: ndarray, neighbours: ndarray) -> Self:
+        """From each point's position on the unit sphere, its relative area and its neighbours."""
+        return cls(neighbours)
+
+
+@dataclass(frozen=True)
+class Record(Arrays):
+    """All that a method keeps of the members."""
+
+    @property
+    def steps(self) -> int:
+        raise NotImplementedError
+
+    def with_members(self, order: ndarray) -> Self:
+        """The same, with whatever is kept of single members put in this order."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -35,19 +53,40 @@ class Parameters:
     remarks: tuple[str, ...] = ()
 
 
-class Intake(Protocol):
-    def add(self, digest: Any) -> None:
+class Digest:
+    """What a method makes of one batch of steps, before it knows of any other."""
+
+
+RecordT = TypeVar("RecordT", bound=Record)
+DigestT = TypeVar("DigestT", bound=Digest)
+_Given = TypeVar("_Given", bound=Digest, contravariant=True)
+_Made = TypeVar("_Made", bound=Record, covariant=True)
+
+
+class Intake(Protocol[_Given, _Made]):
+    def add(self, digest: _Given) -> None:
         """Take the next digest in order of time."""
 
-    def finish(self) -> Record: ...
+    def finish(self) -> _Made: ...
 
 
 @dataclass(frozen=True)
-class Method(ABC):
-    """A way to learn from anomalies (time, member, field, point) and to draw new ones."""
+class Period(Digest, Generic[RecordT]):
+    """A record, and the unbroken runs of steps (run, 2) that it was made from."""
+
+    record: RecordT
+    runs: ndarray
+
+
+@dataclass(frozen=True)
+class Method(ABC, Generic[RecordT, DigestT]):
+    """A way to learn from anomalies (time, member, field, point) and to draw new ones.
+
+    `keep_all` says that the time step is not yet known, so that no step may be let go.
+    """
 
     basis: ndarray  # (mode, point)
-    neighbours: ndarray  # (2, point)
+    geometry: Geometry
     fields: int
     members: int
     order: int
@@ -55,14 +94,31 @@ class Method(ABC):
     remarks: list[str] = field(default_factory=list, compare=False)
 
     name: ClassVar[str]
+    geometry_type: ClassVar[type[Geometry]] = Geometry
+    record_type: ClassVar[type[Record]]
     # What `digest` gives as the spread, for the state's history.
     spread_name: ClassVar[str]
     stores_whole_spread: ClassVar[bool]
+
+    @classmethod
+    def declarations(cls) -> list[Declaration]:
+        """Every array that a state of this method may hold for it."""
+        return [*cls.geometry_type.declarations(), *cls.record_type.declarations()]
 
     @property
     def size(self) -> int:
         """The entries of the VAR."""
         return self.fields * len(self.basis)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The lengths of the dimensions that declarations name."""
+        return {
+            "entry": self.size,
+            "field": self.fields,
+            "member": self.members,
+            "point": self.basis.shape[1],
+        }
 
     @cached_property
     def projectors(self) -> dict[np.dtype, ndarray]:
@@ -75,81 +131,50 @@ class Method(ABC):
         return flat.reshape(*anomalies.shape[:2], self.size)
 
     @abstractmethod
-    def digest(self, anomalies: ndarray, positions: ndarray, keep_all: bool) -> tuple[Any, ndarray]:
+    def empty_record(self, dtype: np.dtype) -> RecordT:
+        """The record of no steps, for anomalies of this type."""
+
+    def read_record(self, arrays: Mapping[str, ndarray], dtype: np.dtype) -> Record:
+        """The record in a state's arrays. Those with no values are not stored."""
+        empty = {d.name: a for d, a in self.empty_record(dtype).arrays().items() if not a.size}
+        return self.record_type.from_arrays({**empty, **arrays})
+
+    @abstractmethod
+    def digest(
+        self, anomalies: ndarray, positions: ndarray, keep_all: bool
+    ) -> tuple[DigestT, ndarray]:
         """The part of the work that batches do independently: a digest, and the spread to store."""
 
     @abstractmethod
-    def intake(self, record: Record, block_starts: ndarray, keep_all: bool) -> Intake:
-        """Something that adds digests to this record, leaving the record itself as it was."""
+    def intake(
+        self, before: Period[RecordT], block_starts: ndarray, keep_all: bool
+    ) -> Intake[DigestT, RecordT]:
+        """Something that adds digests to this period's record, leaving that as it was."""
 
     @abstractmethod
-    def join(self, first: Record, second: Record, keep_all: bool) -> Record:
+    def join(self, first: Period[RecordT], second: Period[RecordT], keep_all: bool) -> RecordT:
         """The record of two disjoint periods."""
 
     @abstractmethod
-    def restep(self, record: Record, positions: ndarray) -> Record:
+    def restep(self, record: RecordT, positions: ndarray) -> RecordT:
         """A record made with `keep_all`, now that its steps are known to lie at these positions."""
 
     @abstractmethod
-    def shortfall(self, sums: Sums) -> str | None:
+    def shortfall(self, record: RecordT) -> str | None:
         """What a short record means for this model, if it is short."""
 
     @abstractmethod
-    def parameters(self, sums: Sums) -> Parameters:
+    def parameters(self, period: Period[RecordT]) -> Parameters:
         """The Tukey transform and the VAR."""
 
     @abstractmethod
-    def sampler(self, sums: Sums, pressed: ndarray) -> Sampler:
-        """All that is needed to draw anomalies. `pressed` is each field's share near a bound."""
+    def sampler(self, period: Period[RecordT], bounds: BoundEffects) -> Sampler:
+        """All that is needed to draw anomalies."""
 
     @abstractmethod
-    def variance_captured(self, sums: Sums) -> ndarray:
+    def variance_captured(self, record: RecordT) -> ndarray:
         """The share of each field's variance that the basis holds."""
 
     @abstractmethod
-    def variance_beyond_spread(self, sums: Sums) -> ndarray:
+    def variance_beyond_spread(self, record: RecordT) -> ndarray:
         """About how much variance (field, point) members have beyond the stored spread."""
-
-
-def add_sums(parts: Sequence[Sums], into: Sums | None = None) -> Sums:
-    """Add in float64, leaving the parts as they were."""
-    total = {} if into is None else into
-    for part in parts:
-        for name, value in part.items():
-            if name in total:
-                total[name] += value
-            else:
-                total[name] = np.array(value, dtype=float)
-    return total
-
-
-def is_value(values: ndarray) -> ndarray:
-    """False for NaN, infinity and the 9.97e36 that NetCDF gives for what was never written."""
-    return np.abs(values) < 9e36
-
-
-def remove_mean(values: ndarray) -> ndarray:
-    """Turn members (time, member, ...) into anomalies, in place, and return their mean."""
-    # Going by way of the first member keeps precision, and makes equal members exactly zero.
-    first = values[:, 0].copy()
-    values -= first[:, None]
-    shift = values.sum(axis=1)
-    shift /= values.shape[1]
-    values -= shift[:, None]
-    return first + shift
-
-
-def in_safe_precision(anomalies: ndarray) -> ndarray:
-    """Go to float64 where fourth powers would leave the range of float32."""
-    if anomalies.dtype == np.float32:
-        size = np.abs(anomalies[:, 0]).max(axis=(0, 2))
-        if ((size > 1e6) | ((size > 0) & (size < 1e-6))).any():
-            return anomalies.astype(float)
-    return anomalies
-
-
-def ratio(above: ndarray, below: ndarray | float, otherwise: float = 0.0) -> ndarray:
-    """above / below, or `otherwise` where there is nothing below."""
-    above, below = np.broadcast_arrays(above, below)
-    out = np.full(above.shape, otherwise, dtype=np.result_type(above, np.float32))
-    return np.divide(above, below, out=out, where=below > 0)

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
 from xosg._model import runs, tukey
-from xosg._model.method import Method, Parameters, Record, Sums, add_sums, ratio
-from xosg._model.moments.moment_sums import mean_square
-from xosg._model.noise import Noise
-from xosg._model.residual import Residual
-from xosg._model.sampler import Sampler
+from xosg._model.arrays import mean_square, ratio
+from xosg._model.bounds import BoundEffects
+from xosg._model.method import Digest, Method, Parameters, Period, Record
+from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
+from xosg._model.sampler import Residual, Sampler, Scaling
+from xosg._model.sums import Sums, group, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import lagged_product, least_squares, regression_gram
 from xosg._runtime import threaded_map
@@ -22,7 +24,7 @@ _LEAST_H_FOR_LIKELIHOOD = 0.005
 
 
 @dataclass(frozen=True)
-class Projected:
+class Projected(Digest):
     """Some steps after parts (1) and (2) of Algorithm S1."""
 
     positions: ndarray
@@ -34,15 +36,51 @@ class Projected:
         return (Projected(*part) for part in zip(*parts, strict=True) if len(part[0]))
 
 
-def power_sums(coefficients: ndarray) -> Sums:
+@dataclass(frozen=True)
+class PowerSums(Sums):
     """The sums behind equation 8. Adding them is equations 12 and 13."""
-    s = coefficients.reshape(-1, coefficients.shape[-1])
-    square = np.square(s)
-    return {
-        "mode_s2": square.sum(axis=0, dtype=float),
-        "mode_s3": np.einsum("ne,ne->e", square, s),
-        "mode_s4": np.einsum("ne,ne->e", square, square),
-    }
+
+    steps: ndarray = stored("sum_steps", "", "number of time steps")
+    s2: ndarray = stored("sum_mode_s2", "entry", "sum of squared coefficients")
+    s3: ndarray = stored("sum_mode_s3", "entry", "sum of cubed coefficients")
+    s4: ndarray = stored("sum_mode_s4", "entry", "sum of fourth powers of coefficients")
+    residual_m2: ndarray = stored("sum_residual_m2", "field", "sum of the residual's second moment")
+
+    @classmethod
+    def of(cls, piece: Projected) -> Self:
+        s = piece.coefficients.reshape(-1, piece.coefficients.shape[-1])
+        square = np.square(s)
+        return cls(
+            steps=np.array(float(len(piece.positions))),
+            s2=square.sum(axis=0, dtype=float),
+            s3=np.einsum("ne,ne->e", square, s),
+            s4=np.einsum("ne,ne->e", square, square),
+            residual_m2=piece.residual_m2.sum(axis=0),
+        )
+
+    def moments(self, members: int) -> tuple[ndarray, ndarray, ndarray]:
+        """Equation 8: γ and κ, and between them the skewness."""
+        gamma, third, fourth = (s / (members * self.steps) for s in (self.s2, self.s3, self.s4))
+        return gamma, ratio(third, gamma**1.5), ratio(fourth, gamma**2, 3)
+
+
+@dataclass(frozen=True)
+class PaperRecord(Record, Sums):
+    powers: PowerSums = group(PowerSums)
+    rows: ndarray = stored("sum_rows", "", "number of steps in the regression")
+    regression: ndarray = stored(
+        "sum_regression",
+        "regressor regressor_in",
+        "sum of products of normal scores and their lags",
+    )
+    g_weight: ndarray = stored("sum_g_weight", "entry", "sum of the blocks' information about g")
+    g_weighted: ndarray = stored(
+        "sum_g_weighted", "entry", "sum of the blocks' g times their information"
+    )
+
+    @property
+    def steps(self) -> int:
+        return int(self.powers.steps)
 
 
 def score_for_g(s: ndarray, transform: Tukey) -> tuple[ndarray, ndarray]:
@@ -74,10 +112,14 @@ def block_g(s: ndarray, plugged: Tukey, start: ndarray) -> tuple[ndarray, ndarra
     return transform.g, weight
 
 
-class Paper(Method):
+class Paper(Method[PaperRecord, Projected]):
     name = "paper"
+    record_type = PaperRecord
     spread_name = "residual_spread"
     stores_whole_spread = False
+
+    def empty_record(self, dtype: np.dtype) -> PaperRecord:
+        return PaperRecord.zeros(self.sizes | {"regressor": (self.order + 1) * self.size})
 
     def digest(
         self, anomalies: ndarray, positions: ndarray, keep_all: bool
@@ -88,28 +130,31 @@ class Paper(Method):
         m2 = mean_square(residual.reshape(anomalies.shape))
         return Projected(positions, coefficients, m2.sum(axis=-1, dtype=float)), np.sqrt(m2)
 
-    def intake(self, record: Record, block_starts: ndarray, keep_all: bool) -> "_Blocks":
-        return _Blocks(self, record, block_starts)
+    def intake(
+        self, before: Period[PaperRecord], block_starts: ndarray, keep_all: bool
+    ) -> "_Blocks":
+        return _Blocks(self, before.record, block_starts)
 
-    def block(self, pieces: list[Projected], before: Record) -> Record:
+    def block(self, pieces: list[Projected], before: PaperRecord) -> PaperRecord:
         """Parts (3) and (4) of Algorithm S1: Gaussianise a block by its own moments, and sum."""
         positions = np.concatenate([piece.positions for piece in pieces])
-        sums = add_sums(list(threaded_map(lambda piece: power_sums(piece.coefficients), pieces)))
-        sums["steps"] = np.array(float(len(positions)))
-        sums["residual_m2"] = np.sum([piece.residual_m2.sum(axis=0) for piece in pieces], axis=0)
-        transform = self._transform(sums, self._g_by_moments(sums), self.remarks)
+        powers = sum(threaded_map(PowerSums.of, pieces), PowerSums.zeros(self.sizes))
+        transform = self._transform(powers, self._g_by_moments(powers), self.remarks)
         s = _drain(pieces)
-        sums |= self._g_sums(s, transform, before)
+        g, weight = self._block_g(s, transform, before)
 
         def gaussianise(part: ndarray) -> None:
             part[...] = transform.inverse(part)
 
         list(threaded_map(gaussianise, np.array_split(s, min(len(s), s.size // 100_000 + 1))))
         later = runs.with_unbroken_past(positions, self.order)
-        sums["rows"] = np.array(float(len(later)))
-        sums["regression"] = regression_gram(s, later, self._first_row(s, later))
-        no_edges = np.empty((0, self.members, self.fields, self.basis.shape[1]), s.dtype)
-        return Record(sums, runs.runs_of(positions), positions[:0], no_edges)
+        return PaperRecord(
+            powers=powers,
+            rows=np.array(float(len(later))),
+            regression=regression_gram(s, later, self._first_row(s, later)),
+            g_weight=weight,
+            g_weighted=weight * g,
+        )
 
     def _first_row(self, latent: ndarray, later: ndarray) -> ndarray:
         def products(steps: ndarray) -> list[ndarray]:
@@ -123,32 +168,24 @@ class Paper(Method):
                 total[lag] += product
         return total
 
-    def _moments(self, sums: Sums) -> tuple[ndarray, ndarray, ndarray]:
-        """Equation 8: γ and κ, and between them the skewness."""
-        gamma, third, fourth = (
-            sums[f"mode_s{n}"] / (self.members * sums["steps"]) for n in (2, 3, 4)
-        )
-        return gamma, ratio(third, gamma**1.5), ratio(fourth, gamma**2, 3)
-
-    def _g_by_moments(self, sums: Sums) -> ndarray:
+    def _g_by_moments(self, powers: PowerSums) -> ndarray:
         if self.marginal != "tukey_gh":
             return np.zeros(self.size)
-        return tukey.g_by_moments(*self._moments(sums)[1:])
+        return tukey.g_by_moments(*powers.moments(self.members)[1:])
 
-    def _g_sums(self, s: ndarray, own: Tukey, before: Record) -> Sums:
+    def _block_g(self, s: ndarray, own: Tukey, before: PaperRecord) -> tuple[ndarray, ndarray]:
         """Section S3.2: ĝ is Σ β ĝ^{b} / Σ β, each block using the ω and h of those before it."""
-        g, weight = own.g, np.zeros(self.size)
-        if self.marginal == "tukey_gh":
-            plugged = self._pooled_transform(before.sums, []) if before.sums else own
-            g, weight = block_g(s.reshape(-1, self.size), plugged, own.g)
-        return {"g_weight": weight, "g_weighted": weight * g}
+        if self.marginal != "tukey_gh":
+            return own.g, np.zeros(self.size)
+        plugged = self._pooled_transform(before, []) if before.steps else own
+        return block_g(s.reshape(-1, self.size), plugged, own.g)
 
-    def _pooled_transform(self, sums: Sums, remarks: list[str]) -> Tukey:
-        return self._transform(sums, ratio(sums["g_weighted"], sums["g_weight"]), remarks)
+    def _pooled_transform(self, record: PaperRecord, remarks: list[str]) -> Tukey:
+        return self._transform(record.powers, ratio(record.g_weighted, record.g_weight), remarks)
 
-    def _transform(self, sums: Sums, g: ndarray, remarks: list[str]) -> Tukey:
+    def _transform(self, powers: PowerSums, g: ndarray, remarks: list[str]) -> Tukey:
         """Equation 7. The Taylor formula holds for g = 0, so g-and-h inverts exactly."""
-        gamma, _, kappa = self._moments(sums)
+        gamma, _, kappa = powers.moments(self.members)
         h = np.zeros(self.size)
         if self.marginal == "tukey_gh":
             h = tukey.exact_h(kappa, g)
@@ -156,19 +193,17 @@ class Paper(Method):
             h = _taylor_or_exact_h(kappa, remarks)
         return Tukey.with_variance(gamma, g, h)
 
-    def join(self, first: Record, second: Record, keep_all: bool) -> Record:
-        spans = runs.coalesce(np.concatenate([first.runs, second.runs]))
-        sums = {
-            name: np.asarray(value + first.sums.get(name, 0)) for name, value in second.sums.items()
-        }
-        return replace(first, sums=sums, runs=spans)
+    def join(
+        self, first: Period[PaperRecord], second: Period[PaperRecord], keep_all: bool
+    ) -> PaperRecord:
+        return first.record + second.record
 
-    def restep(self, record: Record, positions: ndarray) -> Record:
-        return replace(record, runs=runs.runs_of(positions))
+    def restep(self, record: PaperRecord, positions: ndarray) -> PaperRecord:
+        return record
 
-    def shortfall(self, sums: Sums) -> str | None:
+    def shortfall(self, record: PaperRecord) -> str | None:
         # Anomalies from their own mean have rank R − 1.
-        lacking = max(-(-self.size * self.order // (self.members - 1)), 1) - int(sums["rows"])
+        lacking = max(-(-self.size * self.order // (self.members - 1)), 1) - int(record.rows)
         if lacking <= 0:
             return None
         return (
@@ -178,16 +213,17 @@ class Paper(Method):
             'method="moments".'
         )
 
-    def parameters(self, sums: Sums) -> Parameters:
-        if shortfall := self.shortfall(sums):
+    def parameters(self, period: Period[PaperRecord]) -> Parameters:
+        record = period.record
+        if shortfall := self.shortfall(record):
             raise NotEnoughDataError(shortfall)
         remarks: list[str] = []
-        transform = self._pooled_transform(sums, remarks)
-        var = least_squares(sums["regression"], self.size, self.members * float(sums["rows"]))
+        transform = self._pooled_transform(record, remarks)
+        var = least_squares(record.regression, self.size, self.members * float(record.rows))
         return Parameters(transform, var, tuple(remarks))
 
-    def sampler(self, sums: Sums, pressed: ndarray) -> "PaperSampler":
-        fitted = self.parameters(sums)
+    def sampler(self, period: Period[PaperRecord], bounds: BoundEffects) -> Sampler:
+        fitted = self.parameters(period)
         remarks = fitted.remarks
         if fitted.var.memory is None:
             remarks += (
@@ -195,20 +231,24 @@ class Paper(Method):
                 f"{fitted.var.spectral_radius:.3f}), "
                 'so emulations may grow without bound. Add data, or use method="moments".',
             )
-        loadings = np.broadcast_to(self.basis, (self.fields, *self.basis.shape))
-        residual = Residual(self.fields * self.basis.shape[1])
-        return PaperSampler(
-            fitted.tukey, fitted.var, loadings, residual, remarks, self.variance_beyond_spread(sums)
+        return Sampler(
+            tukey=fitted.tukey,
+            var=fitted.var,
+            loadings=np.broadcast_to(self.basis, (self.fields, *self.basis.shape)),
+            residual=WhiteResidual(self.fields * self.basis.shape[1]),
+            scaling=ResidualScaling(self.variance_beyond_spread(period.record)),
+            restarts=True,
+            remarks=remarks,
         )
 
-    def variance_captured(self, sums: Sums) -> ndarray:
-        held = self.variance_beyond_spread(sums).sum(axis=1)
-        return ratio(held, held + sums["residual_m2"] / sums["steps"], 1)
+    def variance_captured(self, record: PaperRecord) -> ndarray:
+        held = self.variance_beyond_spread(record).sum(axis=1)
+        return ratio(held, held + record.powers.residual_m2 / record.steps, 1)
 
-    def variance_beyond_spread(self, sums: Sums) -> ndarray:
+    def variance_beyond_spread(self, record: PaperRecord) -> ndarray:
         """The Slepian part's, taking coefficients to correlate as their normal scores do."""
-        modes, covariance = len(self.basis), sums["regression"][: self.size, : self.size]
-        size = np.sqrt(self._moments(sums)[0])
+        modes, covariance = len(self.basis), record.regression[: self.size, : self.size]
+        size = np.sqrt(record.powers.moments(self.members)[0])
         variance = np.empty((self.fields, self.basis.shape[1]))
         for index in range(self.fields):
             own = slice(index * modes, (index + 1) * modes)
@@ -225,7 +265,7 @@ class _Blocks:
     """Algorithm S3: hold a block's coefficients until it is whole, then add its sums."""
 
     method: Paper
-    record: Record
+    record: PaperRecord
     starts: ndarray
     pending: list[Projected] = field(default_factory=list)
 
@@ -238,9 +278,8 @@ class _Blocks:
     def _number(self, piece: Projected) -> int:
         return int(np.searchsorted(self.starts, piece.positions[0], side="right"))
 
-    def finish(self) -> Record:
-        block = self.method.block(self.pending, self.record)
-        self.record = self.method.join(self.record, block, keep_all=False)
+    def finish(self) -> PaperRecord:
+        self.record += self.method.block(self.pending, self.record)
         return self.record
 
 
@@ -274,13 +313,24 @@ def _taylor_or_exact_h(kappa: ndarray, remarks: list[str]) -> ndarray:
 
 
 @dataclass(frozen=True)
-class PaperSampler(Sampler):
+class WhiteResidual(Residual):
+    size: int
+
+    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+        for part in segment_slices(positions):
+            segments, steps = np.divmod(positions[part], SEGMENT)
+            values = np.empty((SEGMENT, len(members), self.size), noise.dtype)
+            for column, member in enumerate(members):
+                shape = (self.size, SEGMENT)
+                values[:, column] = noise.normals(Use.RESIDUAL, member, segments[0], shape).T
+            yield values if len(steps) == SEGMENT else values[steps]
+
+
+@dataclass(frozen=True)
+class ResidualScaling(Scaling):
     """Equation 1: a Slepian part of constant variance, and white noise of the stored spread."""
 
     slepian_variance: ndarray
-
-    def restarts(self, runs: ndarray) -> ndarray:
-        return runs
 
     def denoise(self, spread: ndarray) -> ndarray:
         return spread

@@ -8,7 +8,6 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
-from xosg._model.residual import Residual
 from xosg._model.runs import run_holding
 from xosg._model.tukey import Tukey
 from xosg._model.var import Process
@@ -73,34 +72,16 @@ def _restart(x: ndarray, step: int, start: ndarray, stacked: ndarray) -> None:
         x[:, step + ahead] += reach @ stacked[: reach.shape[1]]
 
 
-@dataclass(frozen=True)
-class Sampler(ABC):
-    """The chain from normals to anomalies. A method says how the stored spread enters."""
-
-    tukey: Tukey
-    var: Process
-    loadings: ndarray  # (field, mode, point)
-    residual: Residual | None
-    remarks: tuple[str, ...]
-
-    def draw(
-        self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
-    ) -> Iterator[tuple[slice, ndarray, ndarray | None]]:
-        """Each segment's steps, Slepian part and residual, (time, member, field, point)."""
-        fields, modes, points = self.loadings.shape
-        latent = simulate(self.var, noise, Use.INNOVATION, members, positions, self.restarts(runs))
-        loadings = self.loadings.astype(noise.dtype)
-        rough = self.residual and self.residual.draw(noise, members, positions)
-        for steps in segment_slices(positions):
-            coefficients = self.tukey.forward(next(latent)).reshape(-1, fields, modes)
-            smooth = np.empty((len(coefficients), fields, points), noise.dtype)
-            np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
-            smooth = smooth.reshape(-1, len(members), fields, points)
-            yield steps, smooth, next(rough).reshape(smooth.shape) if rough else None
+class Residual(ABC):
+    """What the basis leaves over."""
 
     @abstractmethod
-    def restarts(self, runs: ndarray) -> ndarray | None:
-        """The runs at whose starts the VAR starts afresh, if it does."""
+    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+        """(time, member, field × point) at the sorted positions, one segment after another."""
+
+
+class Scaling(ABC):
+    """How the stored spread enters a member."""
 
     @abstractmethod
     def denoise(self, spread: ndarray) -> ndarray:
@@ -119,3 +100,34 @@ class Sampler(ABC):
     @abstractmethod
     def total_spread(self, spread: ndarray) -> ndarray:
         """The standard deviation of what `mix` gives."""
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The chain from normals to anomalies."""
+
+    tukey: Tukey
+    var: Process
+    loadings: ndarray  # (field, mode, point)
+    residual: Residual | None
+    scaling: Scaling
+    # Whether the VAR starts afresh at each unbroken run, and is not stationary.
+    restarts: bool = False
+    remarks: tuple[str, ...] = ()
+
+    def draw(
+        self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
+    ) -> Iterator[tuple[slice, ndarray, ndarray | None]]:
+        """Each segment's steps, Slepian part and residual, (time, member, field, point)."""
+        fields, modes, points = self.loadings.shape
+        latent = simulate(
+            self.var, noise, Use.INNOVATION, members, positions, runs if self.restarts else None
+        )
+        loadings = self.loadings.astype(noise.dtype)
+        rough = self.residual and self.residual.draw(noise, members, positions)
+        for steps in segment_slices(positions):
+            coefficients = self.tukey.forward(next(latent)).reshape(-1, fields, modes)
+            smooth = np.empty((len(coefficients), fields, points), noise.dtype)
+            np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
+            smooth = smooth.reshape(-1, len(members), fields, points)
+            yield steps, smooth, next(rough).reshape(smooth.shape) if rough else None

@@ -11,7 +11,7 @@ from xosg._diagnostics.survey import Survey
 from xosg._inputs.axes import Axes
 from xosg._inputs.source import Source, split
 from xosg._inputs.tidy import Data
-from xosg._model.method import remove_mean
+from xosg._model.arrays import remove_mean
 from xosg._plots import results
 from xosg._slepian import sphere
 from xosg.errors import InputError

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,67 +15,43 @@ from xosg._labels import cf
 from xosg._labels.basis import Basis
 from xosg._labels.grids import Footprint, Grid
 from xosg._labels.times import Calendar, Step, Timeline
-from xosg._model.method import Record
+from xosg._model.method import Method
+from xosg._model.shared import SharedSums
+from xosg._model.sums import Arrays, Declaration, stored
 from xosg._state.history import History, Series
 from xosg._state.state import METHODS, State
 from xosg.errors import InputError, StateError
 
 FORMAT = 1
 
-# Name: dimensions (each stored with the prefix osg_, apart from the user's) and long name.
-# An entry is a field's mode; s is a coefficient, z an anomaly, mₙ an ensemble's central moment.
-SUMS = {
-    "steps": ("", "number of time steps"),
-    "provisional_steps": ("", "number of provisional (ERA5T) time steps"),
-    "pressed": ("field", "number of means within three spreads of a bound"),
-    "exposure": ("field point", "sum of the mean's distance from a bound, to the power 3/2"),
-    "climate_terms": ("term term_in", "sum of products of daily and annual harmonics"),
-    "climate_variance": ("term field point", "sum of harmonics times the squared spread"),
-    # method="moments"
-    "pairs": ("lag", "number of pairs of steps at each lag"),
-    "mode_covariance": ("entry entry_in", "sum of products of coefficients"),
-    "mode_lagged": ("lag entry entry_in", "sum of products of coefficients at each lag"),
-    "mode_m2_squared": ("entry", "sum of the coefficients' squared second moment"),
-    "mode_m3": ("entry", "sum of the coefficients' third moment"),
-    "mode_m4": ("entry", "sum of the coefficients' fourth moment"),
-    "point_steps": ("field point", "number of steps with any spread"),
-    "point_m2": ("field point", "sum of the second moment"),
-    "point_m2_squared": ("field point", "sum of the squared second moment"),
-    "point_m4": ("field point", "sum of the fourth moment"),
-    "point_between": ("field field_in point", "sum of covariances between different fields"),
-    "point_beside": ("side field point", "sum of covariances with two neighbours"),
-    "point_lagged": ("field point", "sum of covariances at lag 1"),
-    "spread_between": ("field field_in point", "sum of products of different fields' spreads"),
-    "spread_beside": ("side field point", "sum of products of neighbours' spreads"),
-    "spread_lagged": ("lag field point", "sum of products of spreads at each lag"),
-    # method="paper"
-    "rows": ("", "number of steps in the regression"),
-    "regression": ("regressor regressor_in", "sum of products of normal scores and their lags"),
-    "mode_s2": ("entry", "sum of squared coefficients"),
-    "mode_s3": ("entry", "sum of cubed coefficients"),
-    "mode_s4": ("entry", "sum of fourth powers of coefficients"),
-    "g_weight": ("entry", "sum of the blocks' information about g"),
-    "g_weighted": ("entry", "sum of the blocks' g times their information"),
-    "residual_m2": ("field", "sum of the residual's second moment"),
-}
-_SHARED = ("provisional_steps", "pressed", "exposure", "climate_terms", "climate_variance")
-_ARRAYS = {f"sum_{name}": description for name, description in SUMS.items()} | {
-    "point_cell": ("point", "flat index of each point's grid cell"),
-    "point_neighbour": ("side point", "index of each point's two neighbours"),
-    "span": ("span end", "first and last time stamp of each unbroken span"),
-    "edge_step": ("edge", "position of each step kept for lags across joins"),
-    "edge_anomaly": (
-        "edge member field point",
-        "anomalies of the steps kept for lags across joins",
-    ),
-}
+
+@dataclass(frozen=True)
+class _Extent(Arrays):
+    """Where and when a state was fitted."""
+
+    cells: ndarray = stored("point_cell", "point", "flat index of each point's grid cell")
+    spans: ndarray = stored("span", "span end", "first and last time stamp of each unbroken span")
+
+
+def _declarations(method: type[Method]) -> dict[str, Declaration]:
+    """The arrays of a state of this method, by name, as the parts of the model declare them."""
+    found = [*method.declarations(), *SharedSums.declarations(), *_Extent.declarations()]
+    return {declaration.name: declaration for declaration in found}
+
+
+def _dims(declaration: Declaration) -> list[str]:
+    """The prefix keeps them apart from the user's."""
+    return [f"osg_{dim}" for dim in declaration.dims]
+
+
 _OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "order")
 
 
 def check_names(layout: Layout, grid: Grid) -> None:
     """Refuse names that a state has a use for, or that a file cannot hold."""
     names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
-    taken = names & {*_ARRAYS, "basis", "mode", "eigenvalue", "provisional", "field"}
+    arrays = {name for method in METHODS.values() for name in _declarations(method)}
+    taken = names & {*arrays, "basis", "mode", "eigenvalue", "provisional", "field"}
     if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
         raise InputError(f"A state cannot hold the names {bad}. Rename them.")
 
@@ -151,25 +127,20 @@ def to_dataset(state: State) -> xr.Dataset:
         state.method,
         state.timeline,
     )
-    arrays = {f"sum_{name}": value for name, value in (state.record.sums | state.shared).items()}
-    arrays |= {
-        "point_cell": state.footprint.cells,
-        "point_neighbour": method.neighbours,
-        "span": timeline.spans,
-    }
-    if len(state.record.edges):
-        arrays |= {"edge_step": state.record.edge_positions, "edge_anomaly": state.record.edges}
+    extent = _Extent(state.footprint.cells, timeline.spans)
     variables = {} if state.history is None else _history_variables(state, state.history)
     variables["basis"] = state.basis.variable()
-    for name, (dims, long_name) in _ARRAYS.items():
-        if name in arrays:
-            dimensions = [f"osg_{dim}" for dim in dims.split()]
-            variables[name] = xr.Variable(
-                dimensions, arrays[name], {"long_name": long_name}, {"_FillValue": None}
-            )
-    stored = _label_names(grid.coords | layout.level_coords)
+    arrays = {}
+    for part in (state.record, state.shared, method.geometry, extent):
+        for declared, values in part.arrays().items():
+            if values.size:
+                arrays[declared.name] = values
+                variables[declared.name] = xr.Variable(
+                    _dims(declared), values, {"long_name": declared.long_name}, {"_FillValue": None}
+                )
+    labels = _label_names(grid.coords | layout.level_coords)
     coords = {
-        stored[name]: c.to_base_variable()
+        labels[name]: c.to_base_variable()
         for name, c in (grid.coords | layout.level_coords).items()
     }
     coords |= state.basis.mode_coords()
@@ -177,13 +148,13 @@ def to_dataset(state: State) -> xr.Dataset:
         coords[layout.time] = layout.time_coordinate(state.history.times, layout.time)
     settings = {
         "layout": asdict(replace(layout, level_coords={}))
-        | {"level_coords": {n: stored[n] for n in layout.level_coords}},
+        | {"level_coords": {n: labels[n] for n in layout.level_coords}},
         "levels": {
             n: c.values.tolist() for n, c in layout.level_coords.items() if c.dtype.kind in "fiu"
         },
         "grid": {
             "dims": grid.dims,
-            "coords": {n: stored[n] for n in grid.coords},
+            "coords": {n: labels[n] for n in grid.coords},
             "lat_name": grid.lat_name,
             "lon_name": grid.lon_name,
         },
@@ -246,16 +217,17 @@ def _variable(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) ->
 
 
 def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
-    checks = settings["checks"]
+    checks, (name, marginal, order) = settings["checks"], settings["model"]
+    kind = METHODS[name]
     arrays = {
-        name: _variable(
-            data, name, [f"osg_{dim}" for dim in _ARRAYS[name][0].split()], checks[name][0]
-        ).values
-        for name in checks.keys() & _ARRAYS.keys()
+        name: _variable(data, name, _dims(declared), checks[name][0]).values
+        for name, declared in _declarations(kind).items()
+        if name in checks
     }
+    extent = _Extent.from_arrays(arrays)
 
     def coords(names: dict[str, str]) -> dict[str, xr.Variable]:
-        return {name: cf.coordinate(name, data.variables[stored]) for name, stored in names.items()}
+        return {name: cf.coordinate(name, data.variables[label]) for name, label in names.items()}
 
     spec = settings["grid"]
     grid = Grid(tuple(spec["dims"]), coords(spec["coords"]), spec["lat_name"], spec["lon_name"])
@@ -264,7 +236,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
             raise damaged(
                 f"its grid ({', '.join(grid.dims)}) no longer has {checks[name][0][0]} cells"
             )
-    footprint = Footprint(grid, arrays["point_cell"])
+    footprint = Footprint(grid, extent.cells)
     gridded = _variable(data, "basis", ["mode", *grid.dims], [checks["basis"][0][0], *grid.shape])
     basis = Basis.of(data["basis"], footprint, footprint.gather(gridded.values))
     for name, found in _fingerprints(arrays, grid, basis.values).items():
@@ -278,24 +250,19 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
     for name, values in settings["levels"].items():
         if not np.array_equal(layout.level_coords[name].values, values, equal_nan=True):
             raise damaged(f"{name} is no longer {values}")
-    name, marginal, order = settings["model"]
-    method = METHODS[name](
-        basis.values, arrays["point_neighbour"], len(layout.fields), layout.members, order, marginal
+    method = kind(
+        basis=basis.values,
+        geometry=kind.geometry_type.from_arrays(arrays),
+        fields=len(layout.fields),
+        members=layout.members,
+        order=order,
+        marginal=marginal,
     )
     timeline = Timeline(
         Calendar(**settings["calendar"]),
         Step(**settings["step"]),
         settings["settled"],
-        arrays["span"],
-    )
-    sums = {name[4:]: value for name, value in arrays.items() if name.startswith("sum_")}
-    shared = {name: sums.pop(name) for name in _SHARED}
-    no_edges = np.empty((0, layout.members, method.fields, len(footprint)), layout.dtype)
-    record = Record(
-        sums,
-        timeline.runs,
-        arrays.get("edge_step", np.empty(0, np.int64)),
-        arrays.get("edge_anomaly", no_edges),
+        extent.spans,
     )
     bounds = {name: tuple(pair) for name, pair in settings["bounds"].items()}
     user_attrs = {
@@ -304,16 +271,16 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
         if k not in _OWN_ATTRS and not str(k).startswith("xosg_")
     }
     state = State(
-        layout,
-        basis,
-        method,
-        bounds,
-        timeline,
-        record,
-        shared,
-        None,
-        settings["stream"],
-        user_attrs,
+        layout=layout,
+        basis=basis,
+        method=method,
+        bounds=bounds,
+        timeline=timeline,
+        record=method.read_record(arrays, layout.dtype),
+        shared=SharedSums.from_arrays(arrays),
+        history=None,
+        stream=settings["stream"],
+        user_attrs=user_attrs,
     )
     return replace(state, history=_read_history(data, state)) if settings["history"] else state
 

@@ -9,13 +9,15 @@ from xosg._inputs.layout import Layout
 from xosg._labels.basis import Basis
 from xosg._labels.grids import Footprint
 from xosg._labels.times import Timeline
-from xosg._model.method import Method, Record, Sums
+from xosg._model.climatology import Climatology, climatology
+from xosg._model.method import Method, Period, Record
 from xosg._model.moments.method import Moments
 from xosg._model.paper import Paper
+from xosg._model.shared import SharedSums
 from xosg._state.history import History
 
 # The one place where a method is chosen.
-METHODS: dict[str, type[Moments] | type[Paper]] = {"moments": Moments, "paper": Paper}
+METHODS: dict[str, type[Method]] = {"moments": Moments, "paper": Paper}
 
 Bounds = dict[str, tuple[float | None, float | None]]
 
@@ -28,8 +30,7 @@ class State:
     bounds: Bounds
     timeline: Timeline
     record: Record
-    # The sums that are the same for every method: the climatology, and some counts.
-    shared: Sums
+    shared: SharedSums
     history: History | None
     # Regions of a mosaic draw from separate random streams.
     stream: int = 0
@@ -47,7 +48,15 @@ class State:
 
     @property
     def steps(self) -> int:
-        return int(self.record.sums["steps"])
+        return self.record.steps
+
+    @property
+    def period(self) -> Period:
+        timeline = self.timeline
+        return Period(self.record, timeline.runs if len(timeline.spans) else timeline.spans)
+
+    def climatology(self) -> Climatology:
+        return climatology(self.shared.climate, self.shared.bounds, self.timeline.steps_a_day)
 
 
 @dataclass(frozen=True)
@@ -70,7 +79,7 @@ class Emulator:
     @property
     def shortfall(self) -> str | None:
         """What a short record means for the first state for which it is short."""
-        return next(filter(None, (s.method.shortfall(s.record.sums) for s in self.states)), None)
+        return next(filter(None, (s.method.shortfall(s.record) for s in self.states)), None)
 
     def without_history(self) -> "Emulator":
         return replace(self, states=[replace(state, history=None) for state in self.states])

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +11,10 @@ from xosg._inputs.layout import Layout
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Ensemble
 from xosg._labels.times import Timeline
-from xosg._model.bounds import bound_sums, count_beyond
-from xosg._model.climatology import climate_sums
-from xosg._model.method import Method, Sums, add_sums, in_safe_precision, is_value, remove_mean
+from xosg._model.arrays import in_safe_precision, is_value, remove_mean
+from xosg._model.bounds import count_beyond
+from xosg._model.method import Digest, Intake, Method
+from xosg._model.shared import SharedSums
 from xosg._runtime import progress_bar, warn
 from xosg._state.history import History
 from xosg._state.state import Emulator, State
@@ -62,10 +62,10 @@ class Reading:
 class Contribution:
     """What one batch gives one state."""
 
-    digest: Any
+    digest: Digest
     mean: ndarray
     spread: ndarray
-    shared: Sums
+    shared: SharedSums
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,9 @@ class BatchJob:
     limits: ndarray
     keep_all: bool
 
-    def __call__(self, positions: ndarray, phases: ndarray, values: ndarray) -> BatchResult:
+    def __call__(
+        self, positions: ndarray, phases: ndarray, provisional: ndarray, values: ndarray
+    ) -> BatchResult:
         if self.absent is not None:
             if is_value(values[:, :, self.absent]).any():
                 raise MaskWasWrongError
@@ -98,6 +100,7 @@ class BatchJob:
         whole: ndarray = missing.sum(axis=1) == 0
         if not whole.all():
             values, positions, phases = values[whole], positions[whole], phases[whole]
+            provisional = provisional[whole]
         if not len(values):
             return BatchResult(whole, missing, np.zeros(len(self.limits), int), [])
         mean, contributions = remove_mean(values), []
@@ -105,7 +108,9 @@ class BatchJob:
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
             digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
             centre = mean[..., columns]
-            shared = climate_sums(phases, spread) | bound_sums(centre, spread, self.limits)
+            shared = SharedSums.of(
+                centre, spread, phases=phases, provisional=provisional, limits=self.limits
+            )
             contributions.append(
                 Contribution(digest, centre, spread.astype(mean.dtype, copy=False), shared)
             )
@@ -117,14 +122,14 @@ class StateBuilder:
     """What the batches have given one state so far."""
 
     state: State
-    intake: Any
-    shared: Sums
+    intake: Intake
+    shared: SharedSums
     means: list[ndarray] = field(default_factory=list)
     spreads: list[ndarray] = field(default_factory=list)
 
     def add(self, contribution: Contribution) -> None:
         self.intake.add(contribution.digest)
-        self.shared = add_sums([self.shared, contribution.shared])
+        self.shared += contribution.shared
         if self.state.history is not None:
             self.means.append(contribution.mean)
             self.spreads.append(contribution.spread)
@@ -137,9 +142,12 @@ class StateBuilder:
                 state.layout, state.footprint, times, provisional, self.means, self.spreads
             )
             history = history.joined(new, timeline.calendar)
-        shared = add_sums([self.shared, {"provisional_steps": provisional.sum()}])
         return replace(
-            state, timeline=timeline, record=self.intake.finish(), shared=shared, history=history
+            state,
+            timeline=timeline,
+            record=self.intake.finish(),
+            shared=self.shared,
+            history=history,
         )
 
 
@@ -165,6 +173,7 @@ def absorb(
     emulator: Emulator,
     data: Ensemble,
     source: Source,
+    *,
     steps: ndarray,
     reading: Reading,
     columns: list[ndarray | slice],
@@ -177,7 +186,7 @@ def absorb(
     methods = [state.method for state in emulator.states]
     job = BatchJob(methods, columns, absent, emulator.first.limits, not timeline.settled)
     builders = [
-        StateBuilder(s, s.method.intake(s.record, starts, job.keep_all), s.shared)
+        StateBuilder(s, s.method.intake(s.period, starts, job.keep_all), s.shared)
         for s in emulator.states
     ]
     batch = _batch_steps(source, reading.block)
@@ -186,7 +195,9 @@ def absorb(
         + 4 * batch * (m.members * m.size + 2 * m.fields * m.basis.shape[1])
         for m in methods
     )
-    batches: Iterator[BatchResult] = source.isel(steps).map(job, (positions, phases), batch, size)
+    batches: Iterator[BatchResult] = source.isel(steps).map(
+        job, (positions, phases, data.provisional[steps]), batch, size
+    )
     whole, missing, beyond = [], [], np.zeros(len(job.limits), int)
     with progress_bar(len(steps), "Fitting", reading.progress) as bar:
         for done in batches:

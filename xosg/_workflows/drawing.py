@@ -10,7 +10,7 @@ from numpy import ndarray
 from xosg._inputs.layout import Layout
 from xosg._labels.grids import Footprint
 from xosg._model import bounds
-from xosg._model.climatology import Climatology, climatology
+from xosg._model.climatology import Climatology
 from xosg._model.noise import Noise
 from xosg._model.sampler import Sampler
 from xosg._runtime import blas_for, single_threaded_blas, threaded_map, warn
@@ -29,7 +29,7 @@ class RegionGenerator:
     climate: Climatology | None
     columns: ndarray | slice
     limits: ndarray
-    pressed: ndarray
+    near_bound: ndarray
 
     def segments(
         self,
@@ -42,21 +42,23 @@ class RegionGenerator:
         """Steps, anomalies (time, member, field, point), and the spread used for them."""
         sampler, weather = self.sampler, None
         if self.climate is not None:
-            weather = sampler.weather(self.climate.mean_square, self.noise, members, positions)
+            weather = sampler.scaling.weather(
+                self.climate.mean_square, self.noise, members, positions
+            )
         drawn = sampler.draw(self.noise, members, positions, self.runs)
         for (steps, smooth, rough), factor in zip(
             drawn, weather or repeat(np.ones(1, self.noise.dtype)), strict=False
         ):
             if spread is not None:
-                scale = sampler.denoise(spread[steps, None][..., self.columns])
+                scale = sampler.scaling.denoise(spread[steps, None][..., self.columns])
             elif self.climate is not None:
                 scale = (
                     self.climate.spread(phases[steps])[:, None].astype(self.noise.dtype) * factor
                 )
-                if self.pressed.any():
-                    exposure = bounds.exposure(mean[steps][..., self.columns], self.limits)
-                    scale = self.climate.near_bounds(scale, exposure[:, None], self.pressed)
-            yield steps, sampler.mix(smooth, rough, scale), scale
+                if self.near_bound.any():
+                    expected = bounds.variance_function(mean[steps][..., self.columns], self.limits)
+                    scale = self.climate.near_bounds(scale, expected[:, None], self.near_bound)
+            yield steps, sampler.scaling.mix(smooth, rough, scale), scale
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class MemberGenerator:
         """Put anomalies about the mean, within each field's bounds."""
         # Matching keeps to the bounds itself, and needs members that are not tied on them.
         bounded = [] if self.match else bounds.bounded_fields(np.array(self.limits)).tolist()
-        spread = sampler.total_spread(scale) if bounded else scale
+        spread = sampler.scaling.total_spread(scale) if bounded else scale
         for field, limits in enumerate(self.limits):
             own, centre = anomalies[:, :, field], mean[:, :, field]
             if field in bounded:
@@ -144,13 +146,19 @@ class MemberGenerator:
 def _region_generator(
     state: State, columns: ndarray | slice, seed: int, forcing: Forcing
 ) -> RegionGenerator:
-    climate = None if forcing.has_spread else climatology(state.shared, state.timeline.steps_a_day)
+    climate = None if forcing.has_spread else state.climatology()
     noise = Noise(seed, state.stream, state.layout.dtype)
-    pressed = state.shared["pressed"] / (state.steps * len(state.footprint))
+    effects = state.shared.bounds.effects(state.steps)
     with blas_for(state.method.size):
-        sampler = state.method.sampler(state.record.sums, pressed)
+        sampler = state.method.sampler(state.period, effects)
     return RegionGenerator(
-        sampler, noise, forcing.timeline.runs, climate, columns, state.limits, pressed
+        sampler=sampler,
+        noise=noise,
+        runs=forcing.timeline.runs,
+        climate=climate,
+        columns=columns,
+        limits=state.limits,
+        near_bound=effects.near_bound,
     )
 
 

@@ -19,7 +19,9 @@ from xosg._labels.grids import Footprint
 from xosg._labels.regions import RegionLike
 from xosg._labels.times import Timeline
 from xosg._model import runs
-from xosg._model.method import MARGINALS, Record, is_value
+from xosg._model.arrays import is_value
+from xosg._model.method import MARGINALS
+from xosg._model.shared import SharedSums
 from xosg._runtime import threaded_map, warn
 from xosg._state import containers, schema
 from xosg._state.history import History
@@ -104,7 +106,16 @@ def fit_targets(
         kept = [i for i, target in enumerate(targets) if (target.inside & usable).any()]
         states = list(
             threaded_map(
-                lambda i: _empty_state(data, layout, targets[i], usable, settings, bounds, i), kept
+                lambda i: _empty_state(
+                    data,
+                    targets[i],
+                    layout=layout,
+                    usable=usable,
+                    settings=settings,
+                    bounds=bounds,
+                    stream=i,
+                ),
+                kept,
             )
         )
         emulator = Emulator.single(states[0])
@@ -116,10 +127,10 @@ def fit_targets(
             emulator,
             data,
             source,
-            np.arange(len(source)),
-            reading,
-            columns,
-            None if present.all() else ~present,
+            steps=np.arange(len(source)),
+            reading=reading,
+            columns=columns,
+            absent=None if present.all() else ~present,
         )
 
     # Cells missing in the first steps nearly always stay so, which spares a pass over the data.
@@ -134,8 +145,9 @@ def fit_targets(
 
 def _empty_state(
     data: Ensemble,
-    layout: Layout,
     target: Target,
+    *,
+    layout: Layout,
     usable: ndarray,
     settings: Settings,
     bounds: Bounds,
@@ -144,27 +156,29 @@ def _empty_state(
     fields, order = len(layout.fields), int(settings.order)
     basis = target.basis(settings.basis, usable, fields, order)
     footprint = basis.footprint
-    method = METHODS[settings.method](
-        basis.values, footprint.neighbours, fields, layout.members, order, settings.marginal
+    kind, areas = METHODS[settings.method], footprint.grid.areas[footprint.cells]
+    method = kind(
+        basis=basis.values,
+        geometry=kind.geometry_type.of(footprint.vectors, areas, footprint.neighbours),
+        fields=fields,
+        members=layout.members,
+        order=order,
+        marginal=settings.marginal,
     )
-    none = np.empty((0, 2), np.int64)
-    record = Record(
-        {}, none, none[:, 0], np.empty((0, layout.members, fields, len(footprint)), layout.dtype)
-    )
-    timeline = replace(Timeline.of(data.calendar, data.stamps), spans=none)
+    timeline = replace(Timeline.of(data.calendar, data.stamps), spans=np.empty((0, 2), np.int64))
     history = History.of(
         layout, footprint, data.data[data.time].values[:0], np.empty(0, bool), [], []
     )
     return State(
-        layout,
-        basis,
-        method,
-        bounds,
-        timeline,
-        record,
-        {},
-        history if settings.history else None,
-        stream,
+        layout=layout,
+        basis=basis,
+        method=method,
+        bounds=bounds,
+        timeline=timeline,
+        record=method.empty_record(layout.dtype),
+        shared=SharedSums.empty(fields, len(footprint)),
+        history=history if settings.history else None,
+        stream=stream,
     )
 
 
@@ -246,5 +260,12 @@ def extended(emulator: Emulator, found: Ensemble, overlap: str, reading: Reading
     if seen.all():
         return emulator
     aligned = replace(emulator, states=[on_timeline(state, timeline) for state in emulator.states])
-    updated = absorb(aligned, found, source, np.flatnonzero(~seen), reading, emulator.columns())
+    updated = absorb(
+        aligned,
+        found,
+        source,
+        steps=np.flatnonzero(~seen),
+        reading=reading,
+        columns=emulator.columns(),
+    )
     return emulator if updated is aligned else updated

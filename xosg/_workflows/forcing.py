@@ -14,8 +14,8 @@ from xosg._inputs.axes import Axes
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Data, Ensemble
 from xosg._labels.times import Timeline, in_utc
+from xosg._model.arrays import is_value
 from xosg._model.bounds import count_beyond
-from xosg._model.method import is_value
 from xosg._runtime import warn
 from xosg._state.history import History
 from xosg._state.state import Emulator

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.method import is_value
+from xosg._model.arrays import is_value
 from xosg._runtime import warn
 from xosg.errors import InputError
 

@@ -11,7 +11,6 @@ import xarray as xr
 from xosg._inputs.source import member_order
 from xosg._labels import cf, units
 from xosg._model import runs
-from xosg._model.method import add_sums
 from xosg._state import containers
 from xosg._state.state import State
 from xosg._workflows.absorb import on_timeline, report
@@ -90,7 +89,7 @@ def check_same_basis(first: State, second: State) -> None:
 
 def _ends_within(state: State, other: State) -> np.ndarray:
     ends = state.timeline.spans.ravel()
-    return ends[runs.within(other.record.runs, state.timeline.positions(ends))]
+    return ends[runs.within(other.timeline.runs, state.timeline.positions(ends))]
 
 
 def _merged(first: State, second: State) -> State:
@@ -106,12 +105,12 @@ def _merged(first: State, second: State) -> State:
             f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be "
             "merged."
         )
-    theirs = replace(second.record, edges=second.record.edges[:, order])
+    theirs = replace(second.period, record=second.record.with_members(order))
     return replace(
         first,
         timeline=timeline.including(second.timeline.spans),
-        record=first.method.join(first.record, theirs, not timeline.settled),
-        shared=add_sums([first.shared, second.shared]),
+        record=first.method.join(first.period, theirs, not timeline.settled),
+        shared=first.shared + second.shared,
         history=first.history
         and second.history
         and first.history.joined(second.history, timeline.calendar),

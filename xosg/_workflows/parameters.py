@@ -13,7 +13,7 @@ from xosg._state.state import Emulator, State
 
 def of_state(state: State) -> xr.Dataset:
     with blas_for(state.method.size):
-        fitted = state.method.parameters(state.record.sums)
+        fitted = state.method.parameters(state.period)
     for remark in fitted.remarks:
         warn(remark)
     var = fitted.var.as_var()

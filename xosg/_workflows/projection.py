@@ -16,7 +16,7 @@ from xosg._labels import cf
 from xosg._labels.basis import Basis
 from xosg._labels.grids import Grid
 from xosg._labels.regions import RegionLike
-from xosg._model.method import is_value
+from xosg._model.arrays import is_value
 from xosg._runtime import warn
 from xosg._slepian import domains, slepian
 from xosg._workflows import masks

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xosg._model.climatology import climatology
 from xosg._state.state import Emulator, State
 from xosg.errors import NotEnoughDataError
 
@@ -89,7 +88,7 @@ def _bounds(state: State) -> list[str]:
 
 
 def _captured(emulator: Emulator) -> list[str]:
-    shares = [state.method.variance_captured(state.record.sums) for state in emulator.states]
+    shares = [state.method.variance_captured(state.record) for state in emulator.states]
     share = np.average(shares, axis=0, weights=[len(state.footprint) for state in emulator.states])
     texts = []
     for quantity, fields in emulator.first.layout.slices():
@@ -104,7 +103,7 @@ def _stability(emulator: Emulator) -> tuple[str, list[str]]:
     """Whether the VAR is stable, and what else the methods have to say."""
     notes = [emulator.shortfall] if emulator.shortfall else []
     try:
-        fits = [state.method.parameters(state.record.sums) for state in emulator.states]
+        fits = [state.method.parameters(state.period) for state in emulator.states]
     except NotEnoughDataError:
         return "not yet known", notes
     verdict = "stable" if all(fit.var.memory is not None for fit in fits) else "NOT stable"
@@ -119,8 +118,7 @@ def _size(emulator: Emulator) -> str:
     first = emulator.first
     values = len(first.layout.fields) * first.layout.dtype.itemsize
     fixed = sum(
-        sum(array.nbytes for array in (*s.record.sums.values(), *s.shared.values(), s.record.edges))
-        + 8 * len(s.basis.values) * s.footprint.grid.size
+        s.record.nbytes + s.shared.nbytes + 8 * len(s.basis.values) * s.footprint.grid.size
         for s in emulator.states
     )
     history = sum(
@@ -139,14 +137,14 @@ def summary(emulator: Emulator) -> Summary:
     first = emulator.first
     method, timeline = first.method, first.timeline
     stability, notes = _stability(emulator)
-    if count := int(first.shared["provisional_steps"]):
+    if count := int(first.shared.provisional_steps):
         notes.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
     if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
         notes.append(
             "With fewer than four members h cannot be estimated and is 0; tails come from the "
             "spread."
         )
-    climate = climatology(first.shared, timeline.steps_a_day)
+    climate = first.climatology()
     cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
     names = emulator.names or [""]
     rows = {

@@ -1,21 +1,54 @@
 """The default method: keep only sums, and derive every parameter from them on demand."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs, tukey
-from xosg._model.method import Method, Parameters, Record, Sums, add_sums, ratio
-from xosg._model.moments.flow import FlowSampler, Pointwise, flow_sampler
-from xosg._model.moments.moment_sums import instant_sums, lag_sums, mean_square, population_moments
-from xosg._model.moments.yule_walker import SimpleModel, shrinkage, stable_var
-from xosg._model.tukey import Tukey
-from xosg._model.var import Process
+from xosg._model import runs
+from xosg._model.arrays import ratio
+from xosg._model.bounds import BoundEffects
+from xosg._model.method import Method, Parameters, Period, Record
+from xosg._model.moments.batch import Batch, Steps
+from xosg._model.moments.dynamics import Dynamics, LagSums, SlepianPart
+from xosg._model.moments.edges import Edges, pairs_of
+from xosg._model.moments.law import LawSums, within_bounds
+from xosg._model.moments.residual import ChainSums
+from xosg._model.moments.spread import Spread, SpreadSums
+from xosg._model.sampler import Sampler
+from xosg._model.sums import Sums, group
 
 
-class Moments(Method):
+@dataclass(frozen=True)
+class MomentSums(Sums):
+    """One line for each part of the method."""
+
+    lags: LagSums = group(LagSums)
+    law: LawSums = group(LawSums)
+    spread: SpreadSums = group(SpreadSums)
+    residual: ChainSums = group(ChainSums)
+
+
+@dataclass(frozen=True)
+class MomentRecord(Record):
+    sums: MomentSums = group(MomentSums)
+    edges: Edges = group(Edges)
+
+    @property
+    def steps(self) -> int:
+        return int(self.sums.lags.steps)
+
+    def with_members(self, order: ndarray) -> Self:
+        return replace(self, edges=replace(self.edges, anomalies=self.edges.anomalies[:, order]))
+
+
+MomentPeriod = Period[MomentRecord]
+
+
+class Moments(Method[MomentRecord, MomentPeriod]):
     name = "moments"
+    record_type = MomentRecord
     spread_name = "spread"
     stores_whole_spread = True
 
@@ -24,154 +57,94 @@ class Moments(Method):
         """The longest lag that is summed."""
         return max(self.order, 1)
 
+    def empty_record(self, dtype: np.dtype) -> MomentRecord:
+        none = np.empty((0, self.members, self.fields, self.basis.shape[1]), dtype)
+        sums = MomentSums.zeros(self.sizes | {"lag": self._depth, "side": 2})
+        return MomentRecord(sums, Edges(np.empty(0, np.int64), none))
+
+    def _steps(self, anomalies: ndarray) -> Steps:
+        return Steps(anomalies, self.project(anomalies))
+
+    def _sums(self, batch: Batch) -> MomentSums:
+        return MomentSums(
+            lags=LagSums.of(batch),
+            law=LawSums.of(batch),
+            spread=SpreadSums.of(batch),
+            residual=ChainSums.of(batch, self.geometry.neighbours),
+        )
+
     def digest(
         self, anomalies: ndarray, positions: ndarray, keep_all: bool
-    ) -> tuple[Record, ndarray]:
-        coefficients, m2 = self.project(anomalies), mean_square(anomalies)
-        sums = instant_sums(anomalies, coefficients, m2, self.neighbours)
-        sums |= lag_sums(anomalies, coefficients, m2, self._pairs(positions))
-        record = self._pruned(Record(sums, runs.runs_of(positions), positions, anomalies), keep_all)
-        return record, np.sqrt(m2 * (self.members / (self.members - 1)))
+    ) -> tuple[MomentPeriod, ndarray]:
+        steps, spans = self._steps(anomalies), runs.runs_of(positions)
+        sums = self._sums(Batch(steps, steps, pairs_of(positions, self._depth)))
+        edges = Edges(positions, anomalies)
+        record = MomentRecord(sums, edges if keep_all else edges.near_ends(spans, self._depth))
+        return Period(record, spans), np.sqrt(steps.m2 * (self.members / (self.members - 1)))
 
-    def intake(self, record: Record, block_starts: ndarray, keep_all: bool) -> "_Total":
-        return _Total(self, replace(record, sums=add_sums([record.sums])), keep_all)
+    def intake(self, before: MomentPeriod, block_starts: ndarray, keep_all: bool) -> "_Total":
+        return _Total(self, before, keep_all)
 
-    def join(self, first: Record, second: Record, keep_all: bool) -> Record:
-        return self.add_to(replace(first, sums=add_sums([first.sums])), second, keep_all)
+    def join(self, first: MomentPeriod, second: MomentPeriod, keep_all: bool) -> MomentRecord:
+        """Add the sums, and the lags that run from one period into the other."""
+        edges, anomalies, later = first.record.edges.joined(second.record.edges, self._depth)
+        sums = first.record.sums + second.record.sums
+        if len(anomalies):
+            sums += self._sums(Batch(self._steps(anomalies[:0]), self._steps(anomalies), later))
+        spans = runs.coalesce(np.concatenate([first.runs, second.runs]))
+        return MomentRecord(sums, edges if keep_all else edges.near_ends(spans, self._depth))
 
-    def restep(self, record: Record, positions: ndarray) -> Record:
-        sums = record.sums | add_sums([self._lag_sums(record.edges, self._pairs(positions))])
-        return Record(sums, runs.runs_of(positions), positions, record.edges)
+    def restep(self, record: MomentRecord, positions: ndarray) -> MomentRecord:
+        anomalies = record.edges.anomalies
+        again = self.digest(anomalies, positions, keep_all=True)[0].record
+        return replace(again, sums=self.empty_record(anomalies.dtype).sums + again.sums)
 
-    def _pairs(self, positions: ndarray) -> list[ndarray]:
-        return [runs.with_unbroken_past(positions, lag) for lag in range(1, self._depth + 1)]
-
-    def _lag_sums(self, anomalies: ndarray, later: list[ndarray]) -> Sums:
-        return lag_sums(anomalies, self.project(anomalies), mean_square(anomalies), later)
-
-    def _pruned(self, record: Record, keep_all: bool) -> Record:
-        keep = runs.near_an_end(record.runs, record.edge_positions, self._depth) | keep_all
-        return replace(record, edge_positions=record.edge_positions[keep], edges=record.edges[keep])
-
-    def add_to(self, total: Record, part: Record, keep_all: bool) -> Record:
-        """Add a part to the total's own sums, with the lags that run from one into the other."""
-        positions = np.concatenate([total.edge_positions, part.edge_positions])
-        order = np.argsort(positions)
-        positions, edges = positions[order], np.concatenate([total.edges, part.edges])[order]
-        handovers = np.r_[0, np.cumsum(np.diff(order < len(total.edges)))]
-        across = [
-            later[handovers[later] != handovers[later - lag]]
-            for lag, later in enumerate(self._pairs(positions), start=1)
-        ]
-        used = np.unique(across[0][:, None] + np.arange(-self._depth, self._depth))
-        used = used[(used >= 0) & (used < len(edges))]
-        parts = [part.sums]
-        if len(used):
-            parts.append(self._lag_sums(edges[used], [np.searchsorted(used, a) for a in across]))
-        add_sums(parts, into=total.sums)
-        spans = runs.coalesce(np.concatenate([total.runs, part.runs]))
-        return self._pruned(Record(total.sums, spans, positions, edges), keep_all)
-
-    def _shrinkage(self, sums: Sums) -> float:
-        rows = (self.members - 1) * sums["pairs"][-1]
-        return shrinkage(rows, self.size * self.order)
-
-    def shortfall(self, sums: Sums) -> str | None:
-        if not (weight := self._shrinkage(sums)):
+    def shortfall(self, record: MomentRecord) -> str | None:
+        lags = record.sums.lags
+        if not (weight := lags.shrinkage(self.members, self.order)):
             return None
-        more = -(-2 * self.size * self.order // (self.members - 1)) - int(sums["pairs"][-1])
+        more = -(-2 * self.size * self.order // (self.members - 1)) - int(lags.pairs[-1])
         return (
-            f"The record is short: {int(sums['steps'])} steps of {self.members} members for a VAR "
+            f"The record is short: {record.steps} steps of {self.members} members for a VAR "
             f"with {self.size * self.order} regressors. Its lags are shrunk {weight:.0%} of the "
             f"way to a simple model. That ends after {more} more steps, or with fewer modes."
         )
 
-    def _transform(self, sums: Sums) -> Tukey:
-        """Fit the shape within an ensemble at one time; the changing spread adds its own tails."""
-        r, steps = self.members, sums["steps"]
-        variance = sums["mode_covariance"].diagonal() / (steps * (r - 1))
-        sigma4, mu4 = population_moments(
-            sums["mode_m2_squared"] / steps, sums["mode_m4"] / steps, r
+    def _dynamics(self, record: MomentRecord, bounds: BoundEffects | None) -> Dynamics:
+        sums, steps = record.sums, record.steps
+        variance = sums.lags.variance(self.members)
+        law = sums.law.law(variance, steps=steps, members=self.members, marginal=self.marginal)
+        spread = Spread(
+            sums=sums.spread,
+            members=self.members,
+            steps=steps,
+            pairs=sums.lags.pairs,
+            basis=self.basis,
+            mode_covariance=sums.lags.covariance,
+            law=law if bounds is None else within_bounds(law, bounds.near_bound),
         )
-        # A lone outlier in a small ensemble can drive the estimate of σ⁴ to nothing.
-        sigma4 = np.maximum(sigma4, variance**2 / 2)
-        kappa = ratio(mu4, sigma4, 3)
-        g = h = np.zeros(self.size)
-        if self.marginal == "tukey_gh" and r > 2:
-            mu3 = sums["mode_m3"] / steps * r**2 / ((r - 1) * (r - 2))
-            # E σ³ from E σ² and E σ⁴, as for a lognormal spread.
-            g = tukey.g_by_moments(ratio(mu3, variance**0.75 * sigma4**0.375), kappa)
-        if self.marginal != "gaussian" and r > 3:
-            h = tukey.exact_h(kappa, g)
-        return Tukey.with_variance(variance, g, h)
+        return Dynamics(sums.lags, spread, self.order)
 
-    def _autocorrelations(self, points: Pointwise, lags: int) -> ndarray:
-        """Of the coefficients, (lag from 0, entry, entry), before the spread weakens them."""
-        sums = points.sums
-        lagged = np.concatenate([sums["mode_covariance"][None], sums["mode_lagged"][:lags]])
-        scale = ratio(np.ones(self.size), np.sqrt(lagged[0].diagonal()))
-        lagged *= np.outer(scale, scale)
-        by_field = lagged.reshape(len(lagged), self.fields, -1, self.fields, len(self.basis))
-        by_field *= self._allowance(points)[: len(lagged), :, None, :, None]
-        np.fill_diagonal(lagged[0], 1)
-        return lagged
+    def parameters(self, period: MomentPeriod) -> Parameters:
+        dynamics = self._dynamics(period.record, None)
+        return Parameters(dynamics.law, dynamics.var()[0])
 
-    def _allowance(self, points: Pointwise) -> ndarray:
-        """(lag from 0, field, field): makes up for the pairs lost to gaps, and for the spread."""
-        per_pair = np.r_[1, ratio(points.sums["steps"], points.sums["pairs"])]
-        return per_pair[:, None, None] / points.kept_by_fields()
+    def sampler(self, period: MomentPeriod, bounds: BoundEffects) -> Sampler:
+        dynamics = self._dynamics(period.record, bounds)
+        (var, latent), spread = dynamics.var(), dynamics.spread
+        smooth, residual = SlepianPart.of(spread, latent), None
+        if smooth.residual_share.any():
+            sums = period.record.sums.residual
+            residual = sums.residual(spread, smooth, self.geometry.neighbours)
+        return Sampler(dynamics.law, var, smooth.loadings, residual, spread.scaling())
 
-    def _persistence(self, points: Pointwise, weights: ndarray) -> ndarray:
-        """(lag from 1, field): the modes' own latent autocorrelation, averaged with `weights`."""
-        sums = points.sums
-        own = ratio(
-            sums["mode_lagged"].diagonal(axis1=1, axis2=2), sums["mode_covariance"].diagonal()
-        )
-        own *= np.repeat(
-            self._allowance(points)[1:].diagonal(axis1=1, axis2=2), len(self.basis), axis=1
-        )
-        own = points.transform.latent_autocorrelation(own).reshape(-1, *weights.shape)
-        return np.where(sums["pairs"][:, None] > 0, (own * weights).sum(axis=2), np.nan)[
-            : self.order
-        ]
-
-    def _var(self, points: Pointwise) -> tuple[Process, ndarray]:
-        transform, shrink = points.transform, self._shrinkage(points.sums)
-        latent = transform.latent_correlation(
-            self._autocorrelations(points, self.order if shrink < 1 else 0)
-        )
-        np.fill_diagonal(latent[0], 1)
-        weights = transform.variance.reshape(self.fields, -1) * (self.basis**2).sum(axis=1)
-        weights = ratio(weights, weights.sum(axis=1, keepdims=True), 1 / len(self.basis))
-        rank = (self.members - 1) * int(points.sums["steps"])
-        return stable_var(
-            latent,
-            SimpleModel(latent[0], rank, self._persistence(points, weights), weights),
-            shrink,
-        )
-
-    def _pointwise(self, sums: Sums, transform: Tukey) -> Pointwise:
-        return Pointwise(sums, self.members, self.basis, self.neighbours, transform)
-
-    def parameters(self, sums: Sums) -> Parameters:
-        transform = self._transform(sums)
-        return Parameters(transform, self._var(self._pointwise(sums, transform))[0])
-
-    def sampler(self, sums: Sums, pressed: ndarray) -> FlowSampler:
-        # Censoring at a bound makes skew and tails of its own, which must not be added twice.
-        fitted, free = self._transform(sums), np.repeat(1 - pressed, len(self.basis))
-        points = self._pointwise(
-            sums, Tukey.with_variance(fitted.variance, fitted.g * free, fitted.h * free)
-        )
-        return flow_sampler(points, *self._var(points))
-
-    def variance_captured(self, sums: Sums) -> ndarray:
-        blocks = sums["mode_covariance"].reshape(self.fields, -1, self.fields, len(self.basis))
+    def variance_captured(self, record: MomentRecord) -> ndarray:
+        blocks = record.sums.lags.covariance.reshape(self.fields, -1, self.fields, len(self.basis))
         held = np.einsum("fafb,ab->f", blocks, self.basis @ self.basis.T) / self.members
-        return np.minimum(ratio(held, sums["point_m2"].sum(axis=1), 1), 1)
+        return np.minimum(ratio(held, record.sums.spread.m2.sum(axis=1), 1), 1)
 
-    def variance_beyond_spread(self, sums: Sums) -> ndarray:
-        return np.zeros_like(sums["point_m2"])
+    def variance_beyond_spread(self, record: MomentRecord) -> ndarray:
+        return np.zeros_like(record.sums.spread.m2)
 
 
 @dataclass
@@ -179,11 +152,12 @@ class _Total:
     """Sums add, so blocks play no part."""
 
     method: Moments
-    record: Record
+    period: MomentPeriod
     keep_all: bool
 
-    def add(self, digest: Record) -> None:
-        self.record = self.method.add_to(self.record, digest, self.keep_all)
+    def add(self, digest: MomentPeriod) -> None:
+        spans = runs.coalesce(np.concatenate([self.period.runs, digest.runs]))
+        self.period = Period(self.method.join(self.period, digest, self.keep_all), spans)
 
-    def finish(self) -> Record:
-        return self.record
+    def finish(self) -> MomentRecord:
+        return self.period.record

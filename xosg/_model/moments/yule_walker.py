@@ -14,9 +14,12 @@ _LEAST_RIDGE = 1e-4
 
 
 def yule_walker(lagged: ndarray) -> Var | None:
-    """The VAR with these autocorrelations, or None if no process has them (by a margin)."""
+    """The VAR with these autocorrelations, or None if no process has them (by a margin).
+
+    The correlation of (x_{t−P}, ..., x_t) is block Toeplitz. If its Cholesky factor is
+    [[A, B], [0, C]], with C for x_t, then A⁻¹B regresses x_t on its past and CᵀC is what is left.
+    """
     size = lagged.shape[-1]
-    # With the oldest step first, the last block row of the factor regresses x_t on its past.
     blocks = np.zeros((len(lagged), size, len(lagged), size))
     for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
         blocks[row, :, column] = lagged[row - column]
@@ -36,6 +39,9 @@ def yule_walker(lagged: ndarray) -> Var | None:
 def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     """Durbin-Levinson for each column of (lag from 1, process), with partial correlations capped.
 
+    The partial correlation at lag p is (ρ_p − Σ φ_j ρ_{p−j}) / σ², with φ and σ² of order p − 1.
+    Any values within ±1 give a stable process, so capping them is all the repair that is needed.
+
     Returns the autocorrelations (from lag 0) as capped, the coefficients and innovation variances.
     """
     rho = np.vstack([np.ones(autocorrelation.shape[1]), autocorrelation])
@@ -51,7 +57,11 @@ def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarr
 
 
 def _leading_eigenpairs(matrix: ndarray, rank: int) -> tuple[ndarray, ndarray]:
-    """All of them, or, where the matrix is of about this far lower rank, those that matter."""
+    """All of them, or, where the matrix is of about this far lower rank, those that matter.
+
+    Multiplying random vectors by the matrix turns them towards its range, which is then small
+    enough to solve in.
+    """
     if 4 * (rank + 50) > len(matrix):
         return np.linalg.eigh(matrix)
     span = np.random.default_rng(0).standard_normal((len(matrix), rank + 50))
@@ -90,7 +100,11 @@ class SimpleModel:
 
     @cached_property
     def _processes(self) -> tuple[ndarray, ...]:
-        # The root mixes fields, so each field's u must overshoot to give the persistence asked.
+        """The autocorrelations, coefficients and innovation variance of each entry of u.
+
+        The root mixes fields: field f of x has the persistence Σ_g shares[f, g] (that of field g
+        of u). Solving for u's makes each overshoot, and a tenth of the identity steadies that.
+        """
         fields, modes = self.weights.shape
         shares = (self._root**2).reshape(fields, modes, fields, modes).sum(axis=3)
         shares = np.einsum("fm,fmg->fg", self.weights, shares / shares.sum(axis=2, keepdims=True))
@@ -110,7 +124,10 @@ class SimpleModel:
 
 
 def shrinkage(rows: float, regressors: int) -> float:
-    """The weight of the simple model: 1 up to half a row a regressor, and 0 from two rows on."""
+    """The weight of the simple model, for so many independent samples and VAR regressors.
+
+    It falls from 1, with half as many samples as regressors, to 0, with twice as many.
+    """
     return float(np.clip((2 - rows / regressors) / 1.5, 0, 1)) if regressors else 0.0
 
 

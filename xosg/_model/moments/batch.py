@@ -1,0 +1,79 @@
+"""Some steps of an ensemble, as each part of the default method is given them to sum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.arrays import mean_square
+
+
+@dataclass(frozen=True)
+class Steps:
+    anomalies: ndarray  # (time, member, field, point)
+    coefficients: ndarray  # (time, member, entry)
+
+    @property
+    def members(self) -> int:
+        return self.anomalies.shape[1]
+
+    @cached_property
+    def m2(self) -> ndarray:
+        """The ensemble's second central moment, (time, field, point)."""
+        return mean_square(self.anomalies)
+
+    @cached_property
+    def spread(self) -> ndarray:
+        """√m₂, as an ensemble of one member: (time, 1, field, point)."""
+        return np.sqrt(self.m2)[:, None]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The steps to count one by one, and the pairs of steps to count at each lag.
+
+    `later[p − 1]` indexes, in `paired`, the later step of each pair at lag p. Where two periods
+    are joined, only the pairs across the join are new, so `single` then has no steps.
+    """
+
+    single: Steps
+    paired: Steps
+    later: list[ndarray]
+
+    @property
+    def lags(self) -> list[tuple[ndarray, int]]:
+        return [(later, lag) for lag, later in enumerate(self.later, start=1)]
+
+
+def over_rows(first: ndarray, second: ndarray) -> ndarray:
+    """Σ first · second over time and member."""
+    return np.einsum("tm...,tm...->...", first, second)
+
+
+def over_time(values: ndarray) -> ndarray:
+    return values.sum(axis=0, dtype=float)
+
+
+def between_fields(values: ndarray) -> ndarray:
+    """Σ of the products of each two different fields of (time, member, field, point)."""
+    fields, points = values.shape[2:]
+    if fields > 4:
+        by_point = np.ascontiguousarray(values.reshape(-1, fields, points).transpose(2, 1, 0))
+        products = (by_point @ by_point.swapaxes(1, 2)).transpose(1, 2, 0)
+        return products * ~np.eye(fields, dtype=bool)[..., None]
+    products = np.zeros((fields, fields, points))
+    for i, j in zip(*np.triu_indices(fields, 1), strict=True):
+        products[i, j] = products[j, i] = over_rows(values[:, :, i], values[:, :, j])
+    return products
+
+
+def cache_sized(values: ndarray) -> list[ndarray]:
+    """The array in at least one piece of time, each small enough for the processor's cache."""
+    steps = max(1, 200_000 // int(np.prod(values.shape[1:])))
+    return [values[start : start + steps] for start in range(0, max(len(values), 1), steps)]
+
+
+def fourth_powers(anomalies: ndarray) -> ndarray:
+    squares = map(np.square, cache_sized(anomalies))
+    return np.sum([over_rows(square, square) for square in squares], axis=0, dtype=float)

@@ -1,0 +1,136 @@
+"""The VAR of the default method: sums of lagged products, and the process that has them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.arrays import at_points, by_field, ratio
+from xosg._model.moments.batch import Batch
+from xosg._model.moments.spread import Spread
+from xosg._model.moments.yule_walker import SimpleModel, shrinkage, stable_var
+from xosg._model.sums import Sums, stored
+from xosg._model.tukey import Tukey
+from xosg._model.var import Process, lagged_product
+
+
+@dataclass(frozen=True)
+class LagSums(Sums):
+    steps: ndarray = stored("sum_steps", "", "number of time steps")
+    pairs: ndarray = stored("sum_pairs", "lag", "number of pairs of steps at each lag")
+    covariance: ndarray = stored(
+        "sum_mode_covariance", "entry entry_in", "sum of products of coefficients"
+    )
+    lagged: ndarray = stored(
+        "sum_mode_lagged", "lag entry entry_in", "sum of products of coefficients at each lag"
+    )
+
+    @classmethod
+    def of(cls, batch: Batch) -> Self:
+        single, paired = batch.single.coefficients, batch.paired.coefficients
+        return cls(
+            steps=np.array(float(len(single))),
+            pairs=np.array([float(len(later)) for later in batch.later]),
+            covariance=lagged_product(single, np.arange(len(single)), 0),
+            lagged=np.stack([lagged_product(paired, *lag) for lag in batch.lags]),
+        )
+
+    def variance(self, members: int) -> ndarray:
+        return self.covariance.diagonal() / (self.steps * (members - 1))
+
+    def shrinkage(self, members: int, order: int) -> float:
+        """How far the lags are shrunk towards the simple model."""
+        return shrinkage((members - 1) * self.pairs[-1], len(self.covariance) * order)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The correlations that the normals behind the coefficients need, and a VAR that has them."""
+
+    sums: LagSums
+    spread: Spread
+    order: int
+
+    @property
+    def law(self) -> Tukey:
+        return self.spread.law
+
+    @property
+    def shrinkage(self) -> float:
+        return self.sums.shrinkage(self.spread.members, self.order)
+
+    @cached_property
+    def _allowance(self) -> ndarray:
+        """(lag from 0, field, field): makes up for the pairs lost to gaps, and for the spread."""
+        per_pair = np.r_[1, ratio(self.sums.steps, self.sums.pairs)]
+        return per_pair[:, None, None] / self.spread.attenuation_by_fields()
+
+    @cached_property
+    def latent(self) -> ndarray:
+        """(lag from 0, entry, entry). A fully shrunk model has no use for the later lags."""
+        sums, fields = self.sums, self._allowance.shape[1]
+        lags = self.order if self.shrinkage < 1 else 0
+        lagged = np.concatenate([sums.covariance[None], sums.lagged[:lags]])
+        scale = ratio(np.ones(len(sums.covariance)), np.sqrt(lagged[0].diagonal()))
+        lagged *= np.outer(scale, scale)
+        blocks = lagged.reshape(len(lagged), fields, -1, fields, len(self.spread.basis))
+        blocks *= self._allowance[: len(lagged), :, None, :, None]
+        np.fill_diagonal(lagged[0], 1)
+        latent = self.law.latent_correlation(lagged)
+        np.fill_diagonal(latent[0], 1)
+        return latent
+
+    @cached_property
+    def weights(self) -> ndarray:
+        """Each mode's share of its field's variance, (field, mode)."""
+        basis = self.spread.basis
+        weights = self.law.variance.reshape(-1, len(basis)) * (basis**2).sum(axis=1)
+        return ratio(weights, weights.sum(axis=1, keepdims=True), 1 / len(basis))
+
+    @cached_property
+    def own_lags(self) -> ndarray:
+        """Each entry's own latent autocorrelation, (lag from 1, entry); NaN with no evidence."""
+        sums = self.sums
+        own = ratio(sums.lagged.diagonal(axis1=1, axis2=2), sums.covariance.diagonal())
+        allowance = self._allowance[1:].diagonal(axis1=1, axis2=2)
+        own *= np.repeat(allowance, len(self.spread.basis), axis=1)
+        own = self.law.latent_autocorrelation(own)
+        return np.where(sums.pairs[:, None] > 0, own, np.nan)[: self.order]
+
+    def var(self) -> tuple[Process, ndarray]:
+        """The VAR, and its own autocorrelations at lags 0 and 1."""
+        persistence = (self.own_lags.reshape(-1, *self.weights.shape) * self.weights).sum(axis=2)
+        rank = (self.spread.members - 1) * self.spread.steps
+        simple = SimpleModel(self.latent[0], rank, persistence, self.weights)
+        return stable_var(self.latent, simple, self.shrinkage)
+
+
+@dataclass(frozen=True)
+class SlepianPart:
+    """The Slepian part of e. Each point is scaled to have its share of a unit variance."""
+
+    basis: ndarray
+    covariances: list[ndarray]  # of the coefficients at lags 0 and 1, (field, field, mode, mode)
+    gain: ndarray  # (field, point)
+    residual_share: ndarray
+
+    @classmethod
+    def of(cls, spread: Spread, latent: ndarray) -> Self:
+        """From the autocorrelations of the normals, as the model has them."""
+        basis, size = spread.basis, np.sqrt(spread.law.variance)
+        covariances = spread.law.correlation(latent) * np.outer(size, size)
+        blocks = [by_field(covariance, len(basis)) for covariance in covariances]
+        held = np.stack([at_points(blocks[0][f, f], basis) for f in range(len(blocks[0]))])
+        share = np.where((held > 0) | (spread.variance == 0), spread.residual_share, 1)
+        return cls(basis, blocks, np.sqrt(ratio(1 - share, held)), share)
+
+    @property
+    def loadings(self) -> ndarray:
+        return self.gain[:, None] * self.basis
+
+    def covariance(self, first: int, second: int, lag: int = 0) -> ndarray:
+        """Between two fields at each point."""
+        given = at_points(self.covariances[lag][first, second], self.basis)
+        return given * self.gain[first] * self.gain[second]
