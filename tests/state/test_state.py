@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from builders import assert_same_parameters
+from hypothesis import given
+from hypothesis import strategies as st
 
 import xosg
+from xosg._state.extent import RepeatingExtent
 from xosg.errors import InputError, StateError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -93,7 +96,7 @@ def poisoned(state, name):
         (lambda s: poisoned(s, "sum_mode_lagged"), "values of sum_mode_lagged"),
         (lambda s: poisoned(s, "u10_spread"), "spread has missing values"),
         (lambda s: s.assign_attrs(xosg_settings="{"), "cannot be read"),
-        (lambda s: s.assign_attrs(xosg_format=2), "format 2.*upgrade xosg"),
+        (lambda s: s.assign_attrs(xosg_format=3), "format 3.*upgrade xosg"),
         (lambda s: s.drop_attrs(), "not an xosg state"),
     ],
 )
@@ -132,6 +135,12 @@ def test_format_1_opens_emulates_and_updates(name, tmp_path):
         before, expected.sel(stage=0, time=before.time, drop=True), atol=1e-3
     )
     xr.testing.assert_allclose(after, expected.sel(stage=1, drop=True), atol=1e-3)
+
+
+@given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 2)), min_size=1, max_size=30))
+def test_recurring_spans_are_stored_without_loss(pattern):
+    spans = np.cumsum(pattern).reshape(-1, 2) - 20
+    np.testing.assert_array_equal(RepeatingExtent.of(np.arange(1), spans).spans, spans)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xosg._labels import cf
 from xosg._labels.grids import Footprint
-from xosg._state.schema import FORMAT, check_format, damaged, from_dataset, to_dataset
+from xosg._state.schema import check_format, damaged, from_dataset, to_dataset
 from xosg._state.state import Emulator
 from xosg.errors import InputError, StateError
 
@@ -30,7 +30,7 @@ def to_tree(emulator: Emulator) -> xr.DataTree:
     attrs = {"long_name": "index of the region that holds each point", "units": "1"}
     region = xr.Variable(grid.dims, emulator.footprint.scatter(owner), attrs, grid.mapping)
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble")
-    root |= {"xosg_format": FORMAT, "xosg_regions": json.dumps(emulator.names)}
+    root |= {"xosg_format": emulator.first.format, "xosg_regions": json.dumps(emulator.names)}
     nodes = {"/": xr.Dataset(attrs=root), _MAP: cf.dataset({"region": region}, grid.coords, {})}
     return xr.DataTree.from_dict(
         nodes | dict(zip(emulator.names or [], map(to_dataset, emulator.states), strict=True))

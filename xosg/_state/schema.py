@@ -1,9 +1,9 @@
-"""The state file, format 1: everything that is written, and every check on reading it."""
+"""The state file: everything that is written, and every check on reading it."""
 
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,25 +17,16 @@ from xosg._labels.grids import Footprint, Grid
 from xosg._labels.times import Calendar, Step, Timeline
 from xosg._model.method import Method
 from xosg._model.shared import SharedSums
-from xosg._model.sums import Arrays, Declaration, stored
+from xosg._model.sums import Declaration
+from xosg._state.extent import EXTENTS
 from xosg._state.history import History, Series
-from xosg._state.state import METHODS, State
+from xosg._state.state import FORMAT, METHODS, State
 from xosg.errors import InputError, StateError
 
-FORMAT = 1
 
-
-@dataclass(frozen=True)
-class _Extent(Arrays):
-    """Where and when a state was fitted."""
-
-    cells: ndarray = stored("point_cell", "point", "flat index of each point's grid cell")
-    spans: ndarray = stored("span", "span end", "first and last time stamp of each unbroken span")
-
-
-def _declarations(method: type[Method]) -> dict[str, Declaration]:
+def _declarations(method: type[Method], version: int) -> dict[str, Declaration]:
     """The arrays of a state of this method, by name, as the parts of the model declare them."""
-    found = [*method.declarations(), *SharedSums.declarations(), *_Extent.declarations()]
+    found = [*method.declarations(), *SharedSums.declarations(), *EXTENTS[version].declarations()]
     return {declaration.name: declaration for declaration in found}
 
 
@@ -50,7 +41,7 @@ _OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "or
 def check_names(layout: Layout, grid: Grid) -> None:
     """Refuse names that a state has a use for, or that a file cannot hold."""
     names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
-    arrays = {name for method in METHODS.values() for name in _declarations(method)}
+    arrays = {name for kind in METHODS[FORMAT].values() for name in _declarations(kind, FORMAT)}
     taken = names & {*arrays, "basis", "mode", "eigenvalue", "provisional", "field"}
     if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
         raise InputError(f"A state cannot hold the names {bad}. Rename them.")
@@ -127,7 +118,7 @@ def to_dataset(state: State) -> xr.Dataset:
         state.method,
         state.timeline,
     )
-    extent = _Extent(state.footprint.cells, timeline.spans)
+    extent = EXTENTS[state.format].of(state.footprint.cells, timeline.spans)
     variables = {} if state.history is None else _history_variables(state, state.history)
     variables["basis"] = state.basis.variable()
     arrays = {}
@@ -171,7 +162,7 @@ def to_dataset(state: State) -> xr.Dataset:
         f"Stochastic generator of {', '.join(layout.names)}", "fitted to an ensemble"
     )
     attrs |= {"method": method.name, "marginal": method.marginal, "order": method.order}
-    attrs |= {"xosg_format": FORMAT, "xosg_settings": json.dumps(settings)}
+    attrs |= {"xosg_format": state.format, "xosg_settings": json.dumps(settings)}
     return cf.dataset(variables, coords, attrs | state.user_attrs)
 
 
@@ -181,9 +172,9 @@ def check_format(attrs: Mapping[Any, Any], kind: str) -> None:
             f"This {kind} is not an xosg state: it has no attribute xosg_format. Make one with "
             "data.osg.fit(...), or open one with xosg.open_state."
         )
-    if not np.array_equal(attrs["xosg_format"], FORMAT):
+    if not any(np.array_equal(attrs["xosg_format"], version) for version in METHODS):
         raise StateError(
-            f"This state has format {attrs['xosg_format']}, and this xosg reads format {FORMAT}. "
+            f"This state has format {attrs['xosg_format']}, and this xosg reads up to {FORMAT}. "
             "It was made by a newer release: upgrade xosg."
         )
 
@@ -218,13 +209,14 @@ def _variable(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) ->
 
 def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
     checks, (name, marginal, order) = settings["checks"], settings["model"]
-    kind = METHODS[name]
+    version = int(data.attrs["xosg_format"])
+    kind = METHODS[version][name]
     arrays = {
         name: _variable(data, name, _dims(declared), checks[name][0]).values
-        for name, declared in _declarations(kind).items()
+        for name, declared in _declarations(kind, version).items()
         if name in checks
     }
-    extent = _Extent.from_arrays(arrays)
+    extent = EXTENTS[version].from_arrays(arrays)
 
     def coords(names: dict[str, str]) -> dict[str, xr.Variable]:
         return {name: cf.coordinate(name, data.variables[label]) for name, label in names.items()}
@@ -281,6 +273,7 @@ def _read(data: xr.Dataset, settings: dict[str, Any]) -> State:
         history=None,
         stream=settings["stream"],
         user_attrs=user_attrs,
+        format=version,
     )
     return replace(state, history=_read_history(data, state)) if settings["history"] else state
 

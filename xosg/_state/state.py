@@ -16,8 +16,13 @@ from xosg._model.paper import Paper
 from xosg._model.shared import SharedSums
 from xosg._state.history import History
 
-# The one place where a method is chosen.
-METHODS: dict[str, type[Method]] = {"moments": Moments, "paper": Paper}
+# The format of new fits. A state keeps the format that it was first fitted in.
+FORMAT = 2
+# The one place where a method is chosen: by the state's format, and by name.
+METHODS: dict[int, dict[str, type[Method]]] = {
+    1: {"moments": Moments, "paper": Paper},
+    2: {"moments": Moments, "paper": Paper},
+}
 
 Bounds = dict[str, tuple[float | None, float | None]]
 
@@ -35,6 +40,7 @@ class State:
     # Regions of a mosaic draw from separate random streams.
     stream: int = 0
     user_attrs: dict[Any, Any] = field(default_factory=dict)
+    format: int = FORMAT
 
     @property
     def footprint(self) -> Footprint:

@@ -25,7 +25,7 @@ from xosg._model.shared import SharedSums
 from xosg._runtime import threaded_map, warn
 from xosg._state import containers, schema
 from xosg._state.history import History
-from xosg._state.state import METHODS, Bounds, Emulator, State, columns_of
+from xosg._state.state import FORMAT, METHODS, Bounds, Emulator, State, columns_of
 from xosg._workflows import masks, options
 from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
 from xosg._workflows.targets import BasisOptions, Target
@@ -50,7 +50,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         options.whole_number("order", self.order, 0)
-        options.choice("method", self.method, METHODS)
+        options.choice("method", self.method, METHODS[FORMAT])
         options.choice("marginal", self.marginal, MARGINALS)
 
     @classmethod
@@ -156,7 +156,7 @@ def _empty_state(
     fields, order = len(layout.fields), int(settings.order)
     basis = target.basis(settings.basis, usable, fields, order)
     footprint = basis.footprint
-    kind, areas = METHODS[settings.method], footprint.grid.areas[footprint.cells]
+    kind, areas = METHODS[FORMAT][settings.method], footprint.grid.areas[footprint.cells]
     method = kind(
         basis=basis.values,
         geometry=kind.geometry_type.of(footprint.vectors, areas, footprint.neighbours),

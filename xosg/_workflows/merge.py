@@ -60,6 +60,12 @@ def _lone_levels(state: State) -> list[Any]:
 
 
 def _check_alike(first: State, second: State) -> None:
+    if first.method.name == second.method.name and type(first.method) is not type(second.method):
+        raise InputError(
+            f"The states have formats {first.format} and {second.format}, which keep different "
+            "sums and cannot be merged. Add the newer period's members to the format-1 state with "
+            "data.osg.update(state), or fit both periods again."
+        )
     for name, what in (("name", "method"), ("marginal", "marginal"), ("order", "order")):
         check_same(what, getattr(first.method, name), getattr(second.method, name))
     check_same("variables and levels", first.layout.fields, second.layout.fields)
@@ -108,6 +114,7 @@ def _merged(first: State, second: State) -> State:
     theirs = replace(second.period, record=second.record.with_members(order))
     return replace(
         first,
+        format=min(first.format, second.format),
         timeline=timeline.including(second.timeline.spans),
         record=first.method.join(first.period, theirs, not timeline.settled),
         shared=first.shared + second.shared,

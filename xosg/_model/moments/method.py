@@ -13,8 +13,8 @@ from xosg._model.method import Method, Parameters, Period, Record
 from xosg._model.moments.batch import Batch, Steps
 from xosg._model.moments.dynamics import Dynamics, LagSums, SlepianPart
 from xosg._model.moments.edges import Edges, pairs_of
+from xosg._model.moments.format1 import ChainSums
 from xosg._model.moments.law import LawSums, within_bounds
-from xosg._model.moments.residual import ChainSums
 from xosg._model.moments.spread import Spread, SpreadSums
 from xosg._model.sampler import Sampler
 from xosg._model.sums import Sums, group

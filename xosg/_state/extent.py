@@ -1,0 +1,59 @@
+"""Where and when a state was fitted, as each format stores it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.sums import Arrays, stored
+
+
+@dataclass(frozen=True)
+class _Cells(Arrays):
+    cells: ndarray = stored("point_cell", "point", "flat index of each point's grid cell")
+
+
+@dataclass(frozen=True)
+class ListedExtent(_Cells):
+    spans: ndarray = stored("span", "span end", "first and last time stamp of each unbroken span")
+
+    @classmethod
+    def of(cls, cells: ndarray, spans: ndarray) -> Self:
+        return cls(cells, spans)
+
+
+@dataclass(frozen=True)
+class RepeatingExtent(_Cells):
+    """Spans that recur, such as the daytime of each day, take one row however many they are."""
+
+    first: ndarray = stored("span", "span end", "first and last time stamp of an unbroken span")
+    interval: ndarray = stored("span_interval", "span", "time stamps after which the span recurs")
+    count: ndarray = stored("span_count", "span", "number of times that the span occurs")
+
+    @classmethod
+    def of(cls, cells: ndarray, spans: ndarray) -> Self:
+        rows: list[list[int]] = []
+        for start, stop in spans.tolist():
+            if rows:
+                first, last, interval, count = rows[-1]
+                interval = interval or start - first
+                if (start, stop) == (first + count * interval, last + count * interval):
+                    rows[-1] = [first, last, interval, count + 1]
+                    continue
+            rows.append([start, stop, 0, 1])
+        table = np.array(rows, np.int64).reshape(-1, 4)
+        return cls(cells, table[:, :2], table[:, 2], table[:, 3])
+
+    @property
+    def spans(self) -> ndarray:
+        count = self.count.astype(np.int64)
+        row = np.repeat(np.arange(len(count)), count)
+        occurrence = np.arange(len(row)) - (np.cumsum(count) - count)[row]
+        return self.first[row] + (occurrence * self.interval[row])[:, None]
+
+
+EXTENTS: dict[int, type[ListedExtent] | type[RepeatingExtent]] = {
+    1: ListedExtent,
+    2: RepeatingExtent,
+}
