@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from xosg._diagnostics import convergence, cross_validation, describe, evaluate, tune
+from xosg._diagnostics import convergence, cross_validation, describe, evaluate, medians, tune
 from xosg._diagnostics.survey import Survey
 from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
@@ -39,7 +40,10 @@ class JudgingVerbs:
             By default all that apply. These compare the two: "i_uq", "i_wdt", "i_wds" and "i_rq"
             (the paper's section 4.1), "mean_shift", "spread_shift" and "quartile_shift". These
             are given for each, along `source`: "spread", "kurtosis", "autocorrelation",
-            "cross_correlation", "neighbour_correlation", "area_mean_spread" and "wind_runs".
+            "cross_correlation", "neighbour_correlation", "area_mean_spread" and "wind_runs";
+            "window_spread" and "area_window_spread", the spread of means over windows from one
+            step to the whole record; and "first_difference" and "second_difference", the
+            roughness of maps of anomalies.
             Only "i_uq" needs equal numbers of members.
         progress, axes
             As for `fit`.
@@ -52,6 +56,24 @@ class JudgingVerbs:
         1.0
         """
         return evaluate.evaluate(Survey.comparing(self._obj, reference, axes), scores, progress)
+
+    def medians(self) -> pd.DataFrame:
+        """These scores, from `evaluate` or `yardstick`, as the table that the command line prints.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each main score and a column for each field, with the median over points or
+            times. A ratio is emulated over real, and an excess is emulated minus real.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(80, spacing=3)
+        >>> table = (2 * ds).osg.evaluate(ds).osg.medians()
+        >>> table.loc["spread ratio of means, 1 week"].to_dict()
+        {'u10': 2.0, 'v10': 2.0}
+        """
+        return medians.medians(self._obj)
 
     def yardstick(
         self,

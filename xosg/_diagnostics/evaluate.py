@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._diagnostics import scores
+from xosg._diagnostics import roughness, scores, windows
 from xosg._diagnostics.survey import Survey
 from xosg._inputs.layout import Layout
 from xosg._inputs.source import split
@@ -29,11 +29,26 @@ _WIND_SPEEDS = ("si10", "sfcwind")
 
 
 @dataclass(frozen=True)
+class Setting:
+    """Where and when the ensembles are, with what every slab needs of that worked out once."""
+
+    survey: Survey
+
+    @cached_property
+    def ladder(self) -> list[windows.Windows]:
+        return windows.ladder(self.survey.timeline, self.survey.positions)
+
+    @cached_property
+    def adjacent(self) -> ndarray:
+        return roughness.adjacent(self.survey.footprint)
+
+
+@dataclass(frozen=True)
 class Slab:
     """Part of an ensemble, (point, field, member, time), and what several scores need of it."""
 
     values: ndarray
-    survey: Survey
+    setting: Setting
 
     @cached_property
     def mean(self) -> ndarray:
@@ -59,6 +74,11 @@ class Slab:
     def standard(self) -> ndarray:
         scale = ratio(np.ones(1), np.sqrt(self.power), np.nan).astype(self.values.dtype)
         return self.anomalies * scale[..., None, None]
+
+    @property
+    def samples(self) -> ndarray:
+        """Anomalies as (point, field, member and time)."""
+        return self.anomalies.reshape(*self.values.shape[:2], -1)
 
     @property
     def bessel(self) -> float:
@@ -91,7 +111,7 @@ def _kurtosis(slab: Slab) -> ndarray:
 
 
 def _autocorrelation(slab: Slab) -> ndarray:
-    later = [runs.with_unbroken_past(slab.survey.positions, lag) for lag in _LAGS]
+    later = [runs.with_unbroken_past(slab.setting.survey.positions, lag) for lag in _LAGS]
     return np.stack(
         [scores.autocorrelation(slab.standard, *pair) for pair in zip(later, _LAGS, strict=True)],
         axis=-1,
@@ -117,33 +137,51 @@ def _wind(layout: Layout) -> list[tuple[int, float]]:
 
 def _wind_runs(slab: Slab) -> ndarray:
     squares = [
-        np.square(slab.values[:, field] * factor) for field, factor in _wind(slab.survey.layout)
+        np.square(slab.values[:, field] * factor)
+        for field, factor in _wind(slab.setting.survey.layout)
     ]
-    return scores.productive_runs(np.sqrt(np.sum(squares, axis=0)), slab.survey.positions)
+    return scores.productive_runs(np.sqrt(np.sum(squares, axis=0)), slab.setting.survey.positions)
 
 
 def _neighbour_sums(slab: Slab) -> ndarray:
-    """(1, 3, point, field): Σ z², and Σ of z times each of its two neighbours."""
-    flat = slab.anomalies.reshape(*slab.values.shape[:2], -1)
-    others = (flat, *(flat[parent] for parent in slab.survey.footprint.neighbours))
-    return np.stack([np.vecdot(flat, other) for other in others])[None].astype(float)
+    """(3, point, field): Σ z², and Σ of z times each of its two neighbours."""
+    flat = slab.samples
+    others = (flat, *(flat[parent] for parent in slab.setting.survey.footprint.neighbours))
+    return np.stack([np.vecdot(flat, other) for other in others]).astype(float)
 
 
-def _neighbour_correlation(sums: ndarray, survey: Survey) -> ndarray:
-    (own, *products), parents = sums.sum(axis=0), survey.footprint.neighbours
+def _neighbour_correlation(sums: ndarray, setting: Setting) -> ndarray:
+    (own, *products), parents = sums, setting.survey.footprint.neighbours
     exists = (parents != np.arange(len(own)))[..., None]
     correlations = ratio(np.stack(products), np.sqrt(own * own[parents]), np.nan)
     return ratio(np.where(exists, correlations, 0).sum(axis=0), exists.sum(axis=0), np.nan).T
 
 
-def _area_variance(slab: Slab) -> ndarray:
-    means = np.tensordot(slab.survey.weights.astype(slab.values.dtype), slab.anomalies, axes=1)
-    return np.square(means, dtype=float).mean(axis=1).T * slab.bessel
+def _squared_differences(slab: Slab, order: int) -> ndarray:
+    sums = roughness.squared_differences(slab.samples, slab.setting.adjacent, order)
+    return sums / (slab.values.shape[2] - 1)
+
+
+def _root_mean(sums: ndarray, setting: Setting) -> ndarray:
+    return np.sqrt(sums / len(setting.survey.stamps))
+
+
+def _area_means(slab: Slab) -> ndarray:
+    """Of anomalies, as (time, field, member)."""
+    weights = slab.setting.survey.weights.astype(slab.values.dtype)
+    return np.moveaxis(np.tensordot(weights, slab.anomalies, axes=1), -1, 0)
+
+
+def _area_window_spread(means: ndarray, setting: Setting) -> ndarray:
+    return windows.spread_of_means(np.moveaxis(means, 0, -1), setting.ladder)
 
 
 @dataclass(frozen=True)
 class Score:
-    """`work` gives (point or time, ...) for a slab; for two, if the score `compares` them."""
+    """`work` gives (point or time, ...) for a slab; for two, if the score `compares` them.
+
+    The slabs' results are joined along that first axis, or summed if the score `adds` them.
+    """
 
     work: Callable[..., ndarray]
     dims: tuple[str, ...]
@@ -151,7 +189,16 @@ class Score:
     units: str | None = None
     compares: bool = False
     by_time: bool = False
-    finish: Callable[[ndarray, Survey], ndarray] = lambda values, survey: np.moveaxis(values, 0, -1)
+    adds: bool = False
+    finish: Callable[[ndarray, Setting], ndarray] = lambda values, _: np.moveaxis(values, 0, -1)
+
+    def of(self, slabs: list[Slab]) -> list[ndarray]:
+        return [self.work(*slabs)] if self.compares else [self.work(slab) for slab in slabs]
+
+
+def _roughness(order: int, long_name: str) -> Score:
+    work, dims = partial(_squared_differences, order=order), ("field", "direction", "point")
+    return Score(work, dims, long_name, by_time=True, adds=True, finish=_root_mean)
 
 
 _MAP = ("field", "point")
@@ -197,14 +244,29 @@ SCORES = {
         "correlation with neighbouring points",
         "1",
         by_time=True,
+        adds=True,
         finish=_neighbour_correlation,
     ),
+    "first_difference": _roughness(1, "root mean square first difference of anomalies"),
+    "second_difference": _roughness(2, "root mean square second difference of anomalies"),
     "area_mean_spread": Score(
-        _area_variance,
+        _area_means,
         ("field",),
         "spread of the area mean",
         by_time=True,
-        finish=lambda v, _: np.sqrt(v.mean(axis=0)),
+        finish=lambda means, _: np.sqrt(means.var(axis=2, ddof=1, dtype=float).mean(axis=0)),
+    ),
+    "window_spread": Score(
+        lambda s: windows.spread_of_means(s.anomalies, s.setting.ladder),
+        ("field", "window", "point"),
+        "spread of the mean over a window",
+    ),
+    "area_window_spread": Score(
+        _area_means,
+        ("field", "window"),
+        "spread of the area mean over a window",
+        by_time=True,
+        finish=_area_window_spread,
     ),
     "wind_runs": Score(
         _wind_runs, ("run_length", "point"), "runs of productive wind a member", "1"
@@ -237,49 +299,48 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
 
 
 def _sweep(
-    spills: list[Spill], survey: Survey, names: list[str], by_time: bool, bar: Any
-) -> dict[str, ndarray]:
-    """Work out scores on slabs of whole maps, or of whole series. Both sides go on axis 1."""
+    spills: list[Spill], setting: Setting, names: list[str], by_time: bool, bar: Any
+) -> dict[str, list[ndarray]]:
+    """Work out scores on slabs of whole maps, or of whole series: of each side, or of the two."""
     points, steps = slice(0, spills[0].shape[0]), slice(0, spills[0].shape[-1])
     length = steps.stop if by_time else points.stop
     most = max(SLAB_VALUES * length // max(int(np.prod(spill.shape)) for spill in spills), 1)
 
-    def work(part: slice) -> list[ndarray]:
+    def work(part: slice) -> list[list[ndarray]]:
         slabs = [
-            Slab(spill.read(*((points, part) if by_time else (part, steps))), survey)
+            Slab(spill.read(*((points, part) if by_time else (part, steps))), setting)
             for spill in spills
         ]
-        return [
-            SCORES[name].work(*slabs)[:, None]
-            if SCORES[name].compares
-            else np.stack([SCORES[name].work(slab) for slab in slabs], axis=1)
-            for name in names
-        ]
+        return [SCORES[name].of(slabs) for name in names]
 
-    parts, results = split(0, length, most), []
-    for result in threaded_map(work, parts if names else []):
-        results.append(result)
+    parts = split(0, length, most)
+    found: dict[str, list[list[ndarray]]] = {name: [] for name in names}
+    for results in threaded_map(work, parts if names else []):
+        for name, sides in zip(names, results, strict=True):
+            if SCORES[name].adds and found[name]:
+                sides = list(map(np.add, found[name].pop(), sides))
+            found[name].append(sides)
         bar.update(50 / len(parts))
-    return dict(zip(names, map(np.concatenate, zip(*results, strict=True)), strict=True))
+    return {name: list(map(np.concatenate, zip(*found[name], strict=True))) for name in names}
 
 
 def evaluate(
     survey: Survey, asked: str | Sequence[str] | None, progress: bool | None = None
 ) -> xr.Dataset:
-    names = _chosen(asked, survey)
-    found: dict[str, ndarray] = {}
+    names, setting = _chosen(asked, survey), Setting(survey)
+    found: dict[str, list[ndarray]] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(100, "Scoring", progress, unit="%"))
         sides = zip(survey.sources, ("the emulation", "the reference"), strict=True)
         spills = [stack.enter_context(Spill(*side)) for side in sides]
         for by_time in (False, True):
             found |= _sweep(
-                spills, survey, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
+                spills, setting, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
             )
     variables = {}
     for name in names:
         score = SCORES[name]
-        values = np.stack([score.finish(side, survey) for side in found[name].swapaxes(0, 1)])
+        values = np.stack([score.finish(side, setting) for side in found[name]])
         dims = [survey.layout.time_dim if dim == "time" else dim for dim in score.dims]
         dims, values = (dims, values[0]) if score.compares else (["source", *dims], values)
         variables[name] = survey.variable(dims, values, score.long_name, score.units)
@@ -290,6 +351,8 @@ def evaluate(
         lag=list(_LAGS),
         quartile=[0.25, 0.5, 0.75],
         run_length=list(scores.RUN_LENGTHS),
+        direction=list(roughness.DIRECTIONS),
+        **windows.coords(setting.ladder),
     )
 
 
