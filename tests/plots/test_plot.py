@@ -313,6 +313,11 @@ def test_describe_gives_one_point_in_words(ds):
     assert titles_of(figure)[0] == "(a) Daily cycle"
 
 
+def test_describe_does_not_pass_off_the_papers_spread_as_the_overviews(ds):
+    result = ds.osg.describe().drop_vars("rms_spread", errors="ignore")
+    assert titles_of(plot.describe(result))[1] == "(b) Mean spread, divisor R [m s⁻¹]"
+
+
 def test_overview_gives_the_headline_numbers(emulated, ds, scores):
     figure = plot.overview(emulated, ds, yardstick=scores * 2, field="v10")
     own, table = scores.sel(field="v10"), table_of(figure)
@@ -321,8 +326,37 @@ def test_overview_gives_the_headline_numbers(emulated, ds, scores):
     assert shown_at(figure.axes[3].collections[0], 45, 21) == own.i_uq.sel(
         longitude=45, latitude=21
     )
+    curvature = own.second_difference.sel(direction="zonal").median(["latitude", "longitude"])
+    np.testing.assert_allclose(np.array(table["zonal curvature*"][:2], float), curvature, rtol=5e-3)
     assert legend_of(figure.axes[4]) == ["emulation", "yardstick"]
     assert_nothing_clipped(figure)
+
+
+def test_overview_shows_that_long_means_are_too_certain():
+    options = {"spacing": 6, "members": 30}
+    fast, slow = (synthetic_ensemble(500, slow=s, **options) for s in (None, {np.inf: 0.1}))
+    ax = plot.overview(fast, slow).axes[8]
+    assert [t.get_text() for t in ax.get_xticklabels()][-2:] == ["1 month", "whole record"]
+    points, area = (line.get_ydata() for line in ax.lines[:2])
+    whole = (x.u10.mean("time").std("number") for x in (fast, slow))
+    assert points[-1] == pytest.approx(np.median(np.divide(*whole)), rel=1e-3)
+    band = ax.collections[0].get_paths()[0].vertices
+    # The 5% and 95% points of the root of F(29, 29).
+    np.testing.assert_allclose(
+        np.unique(band[band[:, 0] == len(area) - 1, 1]), [0.733, 1.364], atol=1e-3
+    )
+    assert area[-1] < points[-1] < 0.5 < 0.9 < points[0]
+
+
+def test_overview_maps_a_real_and_an_emulated_anomaly_on_one_scale(ds, scores):
+    figure = plot.overview(3 * ds, ds, scores=scores[["spread"]])
+    theirs, ours = (ax.collections[0] for ax in figure.axes[6:8])
+    assert ours.get_clim() == theirs.get_clim()
+    np.testing.assert_allclose(ours.get_array(), 3 * theirs.get_array(), atol=1e-4)
+    members = ds.u10.sel(time=titles_of(figure)[6].split(", ")[1]).sortby("latitude")
+    anomalies = (members - members.mean("number")).values * (10 / 9) ** 0.5
+    assert np.abs(anomalies - theirs.get_array()).max(axis=(1, 2)).min() < 1e-4
+    assert "lack window_spread" in figure.axes[8].texts[0].get_text()
 
 
 def test_overview_of_unequal_members_shows_the_ratio_of_spreads(emulated, ds, scores):

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._diagnostics.medians import emulated_over_reference
 from xosg._plots import results, style
 from xosg.errors import InputError
 
 # Values along these are different quantities, which one box must not pool.
-_UNPOOLED = ("lag", "quartile", "field_in", "run_length", "modes", "region")
+_UNPOOLED = ("lag", "quartile", "field_in", "run_length", "window", "direction", "modes", "region")
 _MOST_FIELDS = 20
 
 
@@ -19,9 +20,9 @@ def score(scores: Any, name: str) -> xr.DataArray:
     """A variable of `evaluate`, or "spread_ratio", which follows from its `spread`."""
     if name != "spread_ratio":
         return results.variable(scores, name, ".osg.evaluate()")
-    spread = results.variable(scores, "spread", ".osg.evaluate()")
-    ours, theirs = (spread.sel(source=side, drop=True) for side in style.SIDES)
-    found = (ours / theirs.where(theirs > 0)).rename(name)
+    found = emulated_over_reference(results.variable(scores, "spread", ".osg.evaluate()")).rename(
+        name
+    )
     return found.assign_attrs(long_name="spread, emulated / reference", units="1")
 
 

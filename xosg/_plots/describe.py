@@ -12,6 +12,9 @@ from xosg._plots.cells import Mesh
 
 _MAPS = ("mean", "spread", "skewness", "kurtosis")
 _CYCLES = {"annual_cycle": "month", "daily_cycle": "hour"}
+# The paper's spread is the time mean of a standard deviation with divisor R. It is less than what
+# the overview and `evaluate` call the spread, so it does not go by that name alone.
+_WORDS = {"mean": "mean", "spread": "mean spread, divisor R"}
 _MOST_NAMED_MEMBERS = 20
 
 
@@ -25,12 +28,12 @@ def _cycle(ax: Any, array: xr.DataArray, dim: str) -> None:
         values = np.insert(array.sel(statistic=name).values, gaps, np.nan)
         look = style.series(index) | {"markersize": 4}
         lines.append(style.line(own, np.insert(bins, gaps, bins[gaps]), values, look, {}))
-        own.set_ylabel(style.with_units(name, style.units_of(array)), color=look["color"])
+        own.set_ylabel(style.with_units(_WORDS[name], style.units_of(array)), color=look["color"])
         own.ticklabel_format(axis="y", useOffset=False)
     ax.set_xticks(bins[:: -(-len(bins) // 12)])
     ax.set_xlabel(dim)
     style.make_room(ax, 1)
-    style.legend_on_top(own, lines, ["mean", "spread"])
+    style.legend_on_top(own, lines, list(_WORDS.values()))
 
 
 def _member_spread(ax: Any, array: xr.DataArray) -> None:
@@ -45,6 +48,14 @@ def _map(row: Any, index: int, array: xr.DataArray, projection: Any, axes: Axes 
     maps.field_map(array, axes=axes, ax=ax).colorbar.set_label("")
     ax.tick_params(labelsize="small")
     return ax
+
+
+def _spread(result: xr.Dataset) -> xr.DataArray:
+    """The spread as the overview has it; or the paper's, from a result that has no other."""
+    name, words = (
+        ("rms_spread", "spread") if "rms_spread" in result else ("spread", _WORDS["spread"])
+    )
+    return result[name].rename(words).assign_attrs(long_name=words)
 
 
 def _in_words(array: xr.DataArray) -> str:
@@ -86,6 +97,7 @@ def describe(
         name: results.one_field(results.variable(result, name, ".osg.describe()"), field)
         for name in (*_MAPS, *_CYCLES, "member_spread")
     }
+    found["spread"] = results.one_field(_spread(result), field)
     cycles = {name: dim for name, dim in _CYCLES.items() if found[name].sizes.get(dim, 1) > 1}
     heading = style.literal(found["mean"]["field"].item())
     if found["mean"].size == 1:

@@ -91,7 +91,8 @@ def _in_degrees(ax: Any, mesh: Mesh) -> None:
 
 def _selection(array: xr.DataArray) -> str:
     """What was selected to leave this map."""
-    named = [n for n in ("field", "source", "statistic", "functions") if n in array.coords]
+    names = ("field", "source", "statistic", "functions", "direction", "window_name")
+    named = [n for n in names if n in array.coords]
     counted = [n for n in ("modes", "lag", "quartile", "month", "hour") if n in array.coords]
     parts = [str(array[name].item()) for name in named if array[name].size == 1]
     parts += [f"{name} {array[name].item()}" for name in counted if array[name].size == 1]

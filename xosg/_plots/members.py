@@ -10,7 +10,7 @@ from xosg._inputs.tidy import Data
 from xosg._labels.times import Calendar
 from xosg._plots import maps, style
 from xosg._plots.cells import Mesh
-from xosg._plots.pair import Pair
+from xosg._plots.pair import Pair, Sample
 from xosg._runtime import require
 from xosg._workflows import options
 
@@ -144,6 +144,28 @@ def _map_columns(
         ax.label_outer()
     below = {"location": "bottom", "aspect": 16 * panels.shape[1], "pad": 0.03}
     figure.colorbar(artist, ax=panels, label=label, extend=maps.overflow(artist, values), **below)
+
+
+def draw_anomalies(panels: list[Any], pair: Pair, sample: Sample) -> str:
+    """Map one anomaly of the reference, then one of the emulation, on one scale. Gives the time.
+
+    The step is a fairly lively one, since a forecast's start or a dry day would show nothing.
+    Each side shows its member of middling size, which a control is not.
+    """
+    survey, footprint = pair.survey, pair.survey.footprint
+    by_power = np.argsort(np.square(sample.anomalies[1]).sum(axis=(1, 2)))
+    step = np.searchsorted(survey.positions, sample.positions[by_power[[3 * len(by_power) // 4]]])
+    chosen = []
+    for side in pair.read(step, np.arange(len(footprint)))[::-1]:
+        count = side.shape[1]
+        anomalies = (side[0] - side[0].mean(axis=0, dtype=float)) * np.sqrt(count / (count - 1))
+        chosen.append(anomalies[np.argsort(np.square(anomalies).sum(axis=1))[count // 2]])
+    values, mesh = footprint.scatter(np.array(chosen)).reshape(2, -1), Mesh.of(footprint.grid)
+    for ax, cells in zip(panels, values, strict=True):
+        artist = maps.draw(ax, mesh, cells, maps.colour_scale(values, 0))
+    label = style.with_units("member − mean", pair.units)
+    style.colour_bar(ax, artist, label, extend=maps.overflow(artist, values))
+    return survey.timeline.calendar.text(survey.stamps[step[0]])
 
 
 def member_maps(

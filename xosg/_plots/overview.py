@@ -1,5 +1,6 @@
 """One figure that says whether an emulator is good."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import xarray as xr
 from xosg._diagnostics.evaluate import evaluate
 from xosg._inputs.axes import Axes
 from xosg._inputs.tidy import Data
-from xosg._plots import boxes, comparing, maps, results, style
-from xosg._plots.members import draw_members
+from xosg._plots import boxes, comparing, maps, results, style, windows
+from xosg._plots.members import draw_anomalies, draw_members
 from xosg._plots.pair import Pair
 
 _MOST_FIELDS = 6
@@ -20,13 +21,16 @@ _OF_EACH = {
     "kurtosis": "kurtosis",
     "autocorrelation": "lag-1 correlation",
     "neighbour_correlation": "neighbour correlation",
+    "first_difference": "gradient",
+    "second_difference": "curvature",
 }
+_BY_WINDOW = ["window_spread", "area_window_spread"]
 
 
 def _scores(pair: Pair) -> xr.Dataset:
     ours, theirs = pair.members
     names = [name for name in _COMPARED | _OF_EACH if name != "i_uq" or ours == theirs > 2]
-    return evaluate(pair.survey, names)
+    return evaluate(pair.survey, names + _BY_WINDOW)
 
 
 def _median(array: xr.DataArray) -> str:
@@ -36,6 +40,18 @@ def _median(array: xr.DataArray) -> str:
     median = float(np.median(values))
     text = f"{median:.0f}" if 100 <= abs(median) < 1e5 else f"{median:#.3g}"
     return (f"{median:.1e}" if 0 < abs(median) < 1e-3 else text).replace("-", "−")
+
+
+def _statistics(scores: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """Those that are given for each side. Directions stay apart, since streaks run along one."""
+    for name in (name for name in _OF_EACH if name in scores):
+        text, array = _OF_EACH[name], scores[name]
+        if "direction" in array.dims:
+            yield from (
+                (f"{way} {text}", array.sel(direction=way)) for way in array.direction.values
+            )
+        else:
+            yield text, array
 
 
 def _rows(scores: xr.Dataset, yardstick: xr.Dataset | None) -> list[list[str]]:
@@ -48,10 +64,10 @@ def _rows(scores: xr.Dataset, yardstick: xr.Dataset | None) -> list[list[str]]:
             rows.append([label, _median(scores[name]), str(style.IDEALS[name]), noise])
     if any(name in scores for name in _OF_EACH):
         rows.append(["", "emulated", "reference", ""])
-    for name, text in _OF_EACH.items():
-        if name in scores and boxes.finite(scores[name]).size:
-            label = text + "*" * (style.units_of(scores[name]) not in ("", "1"))
-            rows.append([label, *(_median(scores[name].sel(source=s)) for s in style.SIDES), ""])
+    for text, array in _statistics(scores):
+        if boxes.finite(array).size:
+            label = text + "*" * (style.units_of(array) not in ("", "1"))
+            rows.append([label, *(_median(array.sel(source=s)) for s in style.SIDES), ""])
     return rows if yardstick is not None else [row[:3] for row in rows]
 
 
@@ -97,6 +113,14 @@ def _heading(pair: Pair) -> str:
     )
 
 
+def _panels(figure: Any, projection: Any, mapped: bool, gridded: bool) -> list[Any]:
+    """Three rows of three; without a grid, the last row is one panel."""
+    places = figure.add_gridspec(3, 3, width_ratios=[1, 1, 1.2], wspace=0.03, hspace=0.05)
+    spots = list(places) if gridded else [*list(places)[:6], places[2, :]]
+    kinds = dict.fromkeys([3] * mapped + [6, 7] * gridded, projection)
+    return [figure.add_subplot(spot, projection=kinds.get(i)) for i, spot in enumerate(spots)]
+
+
 def overview(
     emulated: Data,
     reference: Data,
@@ -111,8 +135,9 @@ def overview(
     """Draw one figure that says whether an emulator is good.
 
     It shows the members at a point, the quantiles and autocorrelation of their anomalies, a map
-    and box plots of I_uq, and the median of each score beside its ideal value. Where there is no
-    I_uq, as for unequal numbers of members, the ratio of spreads stands in.
+    and box plots of I_uq, and the median of each score beside its ideal value. Below are the spread
+    of means over windows up to the whole record, and a real and an emulated map of anomalies. Where
+    there is no I_uq, as for unequal numbers of members, the ratio of spreads stands in.
 
     Parameters
     ----------
@@ -125,7 +150,7 @@ def overview(
     field : str, optional
         By default the first. The box plots show up to six.
     projection : cartopy projection, optional
-        For the map.
+        For the maps.
     axes : dict, optional
         As for `.osg.fit`.
     **kwargs
@@ -148,13 +173,12 @@ def overview(
     own = {key: results.one_field(results.dataset(r, key), pair.field) for key, r in named.items()}
     name = "i_uq" if "i_uq" in own["emulation"] else "spread_ratio"
     headline, sample = boxes.score(own["emulation"], name), pair.sample(comparing.LAGS + 1)
-    # One point makes no map, so it shows a score over time instead.
-    mapped = len(pair.survey.footprint) > 1 or "i_wds" not in own["emulation"]
+    # One point makes no maps, so it shows a score over time instead of the headline's.
+    gridded = len(pair.survey.footprint) > 1
+    mapped = gridded or "i_wds" not in own["emulation"]
 
-    figure = style.figure((14, 7.8), kwargs)
-    places = figure.add_gridspec(2, 3, width_ratios=[1, 1, 1.2], wspace=0.03, hspace=0.05)
-    kinds = [projection if index == 3 and mapped else None for index in range(6)]
-    panels = [figure.add_subplot(places[i], projection=kind) for i, kind in enumerate(kinds)]
+    figure = style.figure((14, 11.5), kwargs)
+    panels = _panels(figure, projection, mapped, gridded)
     draw_members(panels[0], pair, None, None, True, {})
     comparing.draw_qq(panels[1], pair, sample, {})
     comparing.draw_autocorrelation(panels[2], pair, sample, comparing.LAGS, {})
@@ -170,6 +194,11 @@ def overview(
     titles = [f"Members at {panels[0].get_title()}", "Distribution", "Memory"]
     titles += [f"{short} (ideal 1)" if mapped else "I_wds over time (ideal 0)"]
     note = f" (* in {style.raised(pair.units)})" if pair.units not in ("", "1") else ""
-    style.letter(panels, [*titles, f"{short} by field", f"Median scores{note}"])
+    titles += [f"{short} by field", f"Median scores{note}"]
+    if gridded:
+        when = draw_anomalies(panels[6:8], pair, sample)
+        titles += [f"A reference member, {when}", "An emulated member, at the same time"]
+    windows.draw(panels[-1], own["emulation"], pair.members, gridded)
+    style.letter(panels, [*titles, "Spread of means (ideal 1)"])
     figure.suptitle(_heading(pair))
     return figure
