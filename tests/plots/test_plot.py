@@ -353,7 +353,7 @@ def test_overview_maps_a_real_and_an_emulated_anomaly_on_one_scale(ds, scores):
     theirs, ours = (ax.collections[0] for ax in figure.axes[6:8])
     assert ours.get_clim() == theirs.get_clim()
     np.testing.assert_allclose(ours.get_array(), 3 * theirs.get_array(), atol=1e-4)
-    members = ds.u10.sel(time=titles_of(figure)[6].split(", ")[1]).sortby("latitude")
+    members = ds.u10.sel(time=titles_of(figure)[6].split(" at ")[1]).sortby("latitude")
     anomalies = (members - members.mean("number")).values * (10 / 9) ** 0.5
     assert np.abs(anomalies - theirs.get_array()).max(axis=(1, 2)).min() < 1e-4
     assert "lack window_spread" in figure.axes[8].texts[0].get_text()

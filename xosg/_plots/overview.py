@@ -197,7 +197,7 @@ def overview(
     titles += [f"{short} by field", f"Median scores{note}"]
     if gridded:
         when = draw_anomalies(panels[6:8], pair, sample)
-        titles += [f"A reference member, {when}", "An emulated member, at the same time"]
+        titles += [f"A reference member at {when}", "An emulated member at the same time"]
     windows.draw(panels[-1], own["emulation"], pair.members, gridded)
     style.letter(panels, [*titles, "Spread of means (ideal 1)"])
     figure.suptitle(_heading(pair))
