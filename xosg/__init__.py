@@ -8,7 +8,7 @@ from xosg._accessors import osg as _osg  # noqa: F401
 from xosg._accessors import slepian as _slepian  # noqa: F401
 from xosg._io.cds import fetch
 from xosg._io.files import open_ensemble
-from xosg._io.storage import open_state
+from xosg._io.opening import open_state
 from xosg._labels.regions import Region
 from xosg._workflows.merge import merge
 

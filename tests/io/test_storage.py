@@ -10,8 +10,9 @@ import xarray as xr
 from builders import assert_same_parameters
 
 import xosg
-from xosg._io import atomic, storage
-from xosg.errors import InputError, StateError
+from xosg._io import atomic, columns
+from xosg._state.series import Stored
+from xosg.errors import InputError, StateError, XosgWarning
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
 
@@ -23,7 +24,7 @@ def path(request, tmp_path):
 
 @pytest.fixture
 def short_chunks(monkeypatch):
-    monkeypatch.setattr(storage, "_CHUNK_BYTES", 16 * 80 * 4)
+    monkeypatch.setattr(columns, "_CHUNK_BYTES", 16 * 80 * 4)
 
 
 def stored(path):
@@ -58,9 +59,9 @@ def test_a_zarr_state_is_appended_to_without_reading_its_history(
     path, read = tmp_path / "state.zarr", []
     early.osg.save(path)
     first = (path / "u10_mean" / "0.0.0").stat().st_ino
-    original = storage.Stored.read
+    original = Stored.read
     monkeypatch.setattr(
-        storage.Stored, "read", lambda self, rows: read.append(rows.min()) or original(self, rows)
+        Stored, "read", lambda self, rows: read.append(rows.min()) or original(self, rows)
     )
     later.osg.update(xosg.open_state(path)).osg.save(path)
     assert min(read) == 48
@@ -70,14 +71,15 @@ def test_a_zarr_state_is_appended_to_without_reading_its_history(
 def test_a_state_whose_store_was_rewritten_is_not_misread(early, later, tmp_path):
     early.osg.save(tmp_path / "state.zarr")
     stale = xosg.open_state(tmp_path / "state.zarr")
-    later.osg.fit().osg.save(tmp_path / "state.zarr")
+    with pytest.warns(XosgWarning, match="60 steps that this state lacks"):
+        later.osg.fit().osg.save(tmp_path / "state.zarr")
     with pytest.raises(StateError, match="rewritten"):
         stale.osg.emulate()
 
 
 def test_opening_does_not_load_the_history(state, path, monkeypatch):
     state.osg.save(path)
-    monkeypatch.setattr(storage.Stored, "read", None)
+    monkeypatch.setattr(Stored, "read", None)
     with xosg.open_state(path) as opened:
         assert "96 steps" in repr(opened.osg.summary())
 
@@ -103,8 +105,10 @@ def _save_and_die(path, block, nth):
 @pytest.mark.usefixtures("short_chunks")
 def test_a_killed_writer_leaves_a_whole_state(early, later, path):
     both, seen, nth = {60: early, 96: later.osg.update(early)}, set(), 0
+    early.osg.save(original := path.with_name(f"original{path.suffix}"))
     while True:
-        early.osg.save(path)
+        atomic.remove(path)
+        atomic.link(original, path)
         writer = multiprocessing.get_context("fork").Process(
             target=_save_and_die, args=(path, later, nth)
         )
@@ -116,9 +120,9 @@ def test_a_killed_writer_leaves_a_whole_state(early, later, path):
             break
         assert writer.exitcode == -signal.SIGKILL
         seen.add(found.sizes["time"])
-        nth += 1 if path.suffix == ".nc" else 97
+        nth += 1 if path.suffix == ".nc" else 151
     assert seen == {60, 96}
-    assert [p.name for p in path.parent.iterdir()] == [path.name]
+    assert {*path.parent.iterdir()} == {original, path}
 
 
 def test_without_an_atomic_swap_the_old_store_is_recovered(early, state, tmp_path, monkeypatch):
@@ -190,7 +194,8 @@ def test_bad_paths_are_explained_and_nothing_is_lost(state, ds, tmp_path):
     ds.to_netcdf(tmp_path / "state.nc")
     with pytest.raises(StateError, match="state.nc: This Dataset is not an xosg state"):
         xosg.open_state(tmp_path / "state.nc")
-    state.osg.save(tmp_path / "state.nc")
+    with pytest.warns(XosgWarning, match="was not a state"):
+        state.osg.save(tmp_path / "state.nc")
     (tmp_path / "state.nc").write_bytes((tmp_path / "state.nc").read_bytes()[:-500])
     with pytest.raises(StateError, match="state.nc is damaged"):
         xosg.open_state(tmp_path / "state.nc")

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 import xosg
+from xosg._diagnostics import medians
 from xosg._inputs.axes import Axes
 from xosg._io import atomic, storage
 from xosg._io.files import open_with_sources
@@ -27,7 +28,7 @@ def demo(output: str) -> None:
         members = reopened.osg.emulate(seed=0)
     storage.write(members, folder / "emulation.nc")
     scores = members.osg.evaluate(real)
-    print(_table(scores))
+    print(medians.text(scores))
     written = ["state.nc", "emulation.nc"]
     try:
         _save_overview(members, real, scores, folder / "overview.png")
@@ -115,7 +116,7 @@ def evaluate(
         _check_apart(path, [*sources, Path(emulation)])
     with real, xosg.open_ensemble(emulation) as members:
         scores = members.osg.evaluate(real, axes=axes, progress=progress)
-        print(_table(scores))
+        print(medians.text(scores))
         if output:
             storage.write(scores, output)
         if plot:
@@ -131,18 +132,3 @@ def fetch(**options: Any) -> None:
 def _save_overview(members: xr.Dataset, real: xr.Dataset, scores: xr.Dataset, path: Path) -> None:
     require("matplotlib", "plot", "The overview figure").use("Agg")
     xosg.plot.overview(members, real, scores=scores).savefig(path, dpi=130)
-
-
-def _table(scores: xr.Dataset) -> str:
-    """The medians, a field a row."""
-    ours, theirs = (scores.sel(source=side, lag=1) for side in ("emulated", "reference"))
-    columns = {name: scores[name] for name in ("i_uq", "i_wdt", "i_wds", "i_rq") if name in scores}
-    columns |= {f"{name} ratio": ours[name] / theirs[name] for name in ("spread", "kurtosis")}
-    columns["lag-1 excess"] = ours["autocorrelation"] - theirs["autocorrelation"]
-    medians = {
-        name: c.reset_coords(drop=True).median([d for d in c.dims if d != "field"])
-        for name, c in columns.items()
-    }
-    return (
-        f"Median scores\n{xr.Dataset(medians).to_pandas().to_string(float_format='{:.3f}'.format)}"
-    )

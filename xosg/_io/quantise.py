@@ -18,3 +18,15 @@ def round_mean(mean: ndarray, spread: ndarray) -> ndarray:
     _, exponent = np.frexp(spread / _STEPS_A_SPREAD)
     quantum = np.ldexp(0.5, exponent)
     return np.where(spread > 0, np.round(mean / quantum) * quantum + 0.0, mean).astype(mean.dtype)
+
+
+def within_rounding(first: list[ndarray], second: list[ndarray], unstored: ndarray) -> bool:
+    """Whether two pairs of a mean and a spread could be one, rounded or not.
+
+    `unstored` is the variance that members have beyond the spread.
+    """
+    (mean, spread), (other_mean, other_spread) = first, second
+    slack = np.sqrt(spread**2.0 + unstored) / _STEPS_A_SPREAD + 1e-6 * np.abs(mean)
+    return bool((np.abs(mean - other_mean) <= slack).all()) and np.allclose(
+        spread, other_spread, rtol=1.1 * 2.0**-_SPREAD_BITS, atol=0
+    )

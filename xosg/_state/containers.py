@@ -1,6 +1,7 @@
 """States as users hold them: a Dataset for one region, a DataTree for a mosaic."""
 
 import json
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -8,40 +9,77 @@ import xarray as xr
 
 from xosg._labels import cf
 from xosg._labels.grids import Footprint
-from xosg._state.schema import check_format, damaged, from_dataset, to_dataset
-from xosg._state.state import Emulator
+from xosg._state import checks
+from xosg._state.checks import damaged
+from xosg._state.schema import HELP, check_format, from_dataset, to_dataset
+from xosg._state.state import Emulator, State
 from xosg.errors import InputError, StateError
 
 StateLike = xr.Dataset | xr.DataTree
 
-_MAP = "mosaic"
+MAP = "mosaic"
+# In the encoding, which selecting and copying keep and no file does.
+_SOURCES = "xosg_sources"
 
 
 def to_xarray(emulator: Emulator) -> StateLike:
-    return to_dataset(emulator.first) if emulator.names is None else to_tree(emulator)
+    state = to_dataset(emulator.first) if emulator.names is None else to_tree(emulator)
+    if emulator.sources:
+        state.encoding[_SOURCES] = dict(emulator.sources)
+    return state
 
 
 def to_tree(emulator: Emulator) -> xr.DataTree:
-    """A mosaic: a node for each region's state, and one with a map of the regions."""
+    return xr.DataTree.from_dict(to_nodes(emulator))
+
+
+def to_nodes(emulator: Emulator) -> dict[str, xr.Dataset]:
+    """By path. A mosaic has a node for each region's state, and one with a map of the regions."""
+    if emulator.names is None:
+        return {"/": to_dataset(emulator.first)}
+    root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
+    root |= {"xosg_format": emulator.first.format, "xosg_regions": json.dumps(emulator.names)}
+    regions = zip(emulator.names, emulator.states, strict=True)
+    nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(emulator)}
+    return nodes | {f"/{name}": to_dataset(state) for name, state in regions}
+
+
+def _write_map(emulator: Emulator) -> xr.Dataset:
     owner = np.empty(len(emulator.footprint), np.float32)
     for number, columns in enumerate(emulator.columns()):
         owner[columns] = number
-    grid = emulator.footprint.grid
+    grid, version = emulator.footprint.grid, emulator.first.format
     attrs = {"long_name": "index of the region that holds each point", "units": "1"}
     region = xr.Variable(grid.dims, emulator.footprint.scatter(owner), attrs, grid.mapping)
-    root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble")
-    root |= {"xosg_format": emulator.first.format, "xosg_regions": json.dumps(emulator.names)}
-    nodes = {"/": xr.Dataset(attrs=root), _MAP: cf.dataset({"region": region}, grid.coords, {})}
-    return xr.DataTree.from_dict(
-        nodes | dict(zip(emulator.names or [], map(to_dataset, emulator.states), strict=True))
+    settings = {
+        "regions": emulator.names,
+        "labels": checks.label_checks(grid.coords, {"region": grid.flat(region)}),
+    }
+    described = checks.write_settings(settings, version) if version > 1 else {}
+    return cf.dataset({"region": region}, grid.coords, described)
+
+
+def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> Footprint:
+    own = first.footprint.grid
+    grid = replace(
+        own, coords={name: cf.coordinate(name, chart.variables[name]) for name in own.coords}
     )
+    owner = grid.flat(chart.variables["region"])
+    if first.format > 1:
+        settings = checks.read_settings(chart.attrs, first.format)
+        if settings["regions"] != names:
+            raise damaged(f"its regions are no longer {settings['regions']}")
+        checks.verify_labels(
+            checks.label_checks(grid.coords, {"region": owner}), settings["labels"]
+        )
+    return Footprint.of(grid, np.isfinite(owner))
 
 
 def check_region_names(names: list[str]) -> None:
     bad = [
         n
         for n in names
-        if n == _MAP
+        if n == MAP
         or names.count(n) > 1
         or not (n[:1].isalnum() and n == n.strip())
         or set(n) & set("/\\")
@@ -49,12 +87,20 @@ def check_region_names(names: list[str]) -> None:
     if bad:
         raise InputError(
             f"The region names {bad} cannot be used. Names are distinct, start with a letter or "
-            f"digit, hold no slash, and are not {_MAP!r}. Pass a dict of names and regions."
+            f"digit, hold no slash, and are not {MAP!r}. Pass a dict of names and regions."
         )
 
 
 def from_xarray(state: StateLike) -> Emulator:
     """The checked model in whatever was given as a state."""
+    emulator = _read(state)
+    sources = state.encoding.get(_SOURCES, {})
+    if not sources and isinstance(path := state.encoding.get("source"), str):
+        sources = {os.path.realpath(path): None}  # xarray itself opened it
+    return replace(emulator, sources=sources)
+
+
+def _read(state: StateLike) -> Emulator:
     if isinstance(state, xr.DataTree) and "xosg_regions" not in state.attrs:
         state = state.to_dataset()
     if isinstance(state, xr.Dataset):
@@ -69,16 +115,12 @@ def from_xarray(state: StateLike) -> Emulator:
             f"A state is a Dataset from .osg.fit or xosg.open_state; got a {type(state).__name__}."
         )
     check_format(state.attrs, "DataTree")
-    names = json.loads(state.attrs["xosg_regions"])
-    if lacking := [name for name in (*names, _MAP) if name not in state.children]:
-        raise damaged(f"the nodes {lacking} are missing")
-    states = [from_dataset(state.children[name].to_dataset()) for name in names]
-    if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
-        raise damaged("its regions cover different times")
-    own, chart = states[0].footprint.grid, state.children[_MAP].to_dataset()
-    grid = replace(
-        own, coords={name: cf.coordinate(name, chart.variables[name]) for name in own.coords}
-    )
-    return Emulator(
-        states, Footprint.of(grid, np.isfinite(grid.flat(chart.variables["region"]))), names
-    )
+    with checks.reporting_damage():
+        names = json.loads(state.attrs["xosg_regions"])
+        if lacking := [name for name in (*names, MAP) if name not in state.children]:
+            raise damaged(f"the nodes {lacking} are missing")
+        states = [from_dataset(state.children[name].to_dataset()) for name in names]
+        if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
+            raise damaged("its regions cover different times")
+        footprint = _read_map(state.children[MAP].to_dataset(), states[0], names)
+    return Emulator(states, footprint, names)

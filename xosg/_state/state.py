@@ -1,5 +1,6 @@
 """A state as the workflows see it. `schema` turns it to and from the Dataset that users hold."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from xosg._model.moments.method import Moments
 from xosg._model.paper import Paper
 from xosg._model.shared import SharedSums
 from xosg._state.history import History
+from xosg._state.series import Series
 
 # The format of new fits. A state keeps the format that it was first fitted in.
 FORMAT = 2
@@ -25,6 +27,21 @@ METHODS: dict[int, dict[str, type[Method]]] = {
 }
 
 Bounds = dict[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Provisional:
+    """What lets provisional steps be replaced: their members, and the sums without them."""
+
+    stamps: np.ndarray
+    members: Series  # with the levels (member, field)
+    final_record: Record
+    final_shared: SharedSums
+
+    @property
+    def nbytes(self) -> int:
+        members = int(np.prod(self.members.shape)) * self.members.dtype.itemsize
+        return members + self.final_record.nbytes + self.final_shared.nbytes
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,16 @@ class State:
     stream: int = 0
     user_attrs: dict[Any, Any] = field(default_factory=dict)
     format: int = FORMAT
+    # None if no step is provisional, or if none can be replaced.
+    provisional: Provisional | None = None
+    # Stands for the settings and model arrays as they were verified on reading a Dataset. It is
+    # None in a state that was made in any other way, such as by `dataclasses.replace`.
+    fingerprint: str | None = field(default=None, init=False, compare=False)
+
+    @property
+    def can_replace(self) -> bool:
+        """The paper's estimates depend on how the steps came in blocks, so none can be redone."""
+        return self.format > 1 and not isinstance(self.method, Paper)
 
     @property
     def footprint(self) -> Footprint:
@@ -72,6 +99,8 @@ class Emulator:
     states: list[State]
     footprint: Footprint
     names: list[str] | None = None
+    # The files that it was opened from, each with the version that it had then, if that is known.
+    sources: Mapping[str, str | None] = field(default_factory=dict)
 
     @classmethod
     def single(cls, state: State) -> "Emulator":
@@ -87,8 +116,11 @@ class Emulator:
         """What a short record means for the first state for which it is short."""
         return next(filter(None, (s.method.shortfall(s.record) for s in self.states)), None)
 
+    def mapped(self, change: Callable[[State], State]) -> "Emulator":
+        return replace(self, states=[change(state) for state in self.states])
+
     def without_history(self) -> "Emulator":
-        return replace(self, states=[replace(state, history=None) for state in self.states])
+        return self.mapped(lambda state: replace(state, history=None))
 
     def columns(self) -> list[np.ndarray | slice]:
         """Where each state's points are among the model's."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -11,18 +13,28 @@ from xosg._inputs.layout import Layout
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Ensemble
 from xosg._labels.times import Timeline
-from xosg._model.arrays import in_safe_precision, is_value, remove_mean
+from xosg._model.arrays import is_value, remove_mean
 from xosg._model.bounds import count_beyond
-from xosg._model.method import Digest, Intake, Method
+from xosg._model.method import Intake, Method
 from xosg._model.shared import SharedSums
 from xosg._runtime import progress_bar, warn
 from xosg._state.history import History
 from xosg._state.state import Emulator, State
 from xosg._workflows import options
+from xosg._workflows.contribution import Contribution, StepLabels
+from xosg._workflows.provisional import (
+    FinalBuilder,
+    Parted,
+    held_among,
+    restepped,
+    summed_again,
+    why_irreplaceable,
+)
 from xosg.errors import InputError, ProvisionalDataWarning, ShortRecordWarning
 
 _BATCH_VALUES = 6_000_000
 _LARGEST_BATCH_VALUES = 64_000_000
+_REPLACEABLE = 'It keeps their members until an update with overlap="replace" brings final ones.'
 
 
 class MaskWasWrongError(Exception):
@@ -59,21 +71,11 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Contribution:
-    """What one batch gives one state."""
-
-    digest: Digest
-    mean: ndarray
-    spread: ndarray
-    shared: SharedSums
-
-
-@dataclass(frozen=True)
 class BatchResult:
     whole: ndarray  # whether each step has all its values
     missing: ndarray  # (time, field) counts
     beyond: ndarray  # for each field, the means that are out of bounds
-    contributions: list[Contribution]
+    contributions: list[tuple[Contribution, Parted]]
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class BatchJob:
     absent: ndarray | None  # (field, point) taken to be always missing
     limits: ndarray
     keep_all: bool
+    holds_provisional: bool
 
     def __call__(
         self, positions: ndarray, phases: ndarray, provisional: ndarray, values: ndarray
@@ -98,22 +101,24 @@ class BatchJob:
             suspect = ~is_value(np.einsum("tn->t", values.reshape(len(values), -1)))
         missing[suspect] = (~is_value(values[suspect])).sum(axis=(1, 3))
         whole: ndarray = missing.sum(axis=1) == 0
+        labels = StepLabels(positions, phases, provisional)
         if not whole.all():
-            values, positions, phases = values[whole], positions[whole], phases[whole]
-            provisional = provisional[whole]
+            values, labels = values[whole], labels[whole]
         if not len(values):
             return BatchResult(whole, missing, np.zeros(len(self.limits), int), [])
+        held = labels.provisional & self.holds_provisional
+        members = values[held]
         mean, contributions = remove_mean(values), []
         for method, columns in zip(self.methods, self.columns, strict=True):
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
-            digest, spread = method.digest(in_safe_precision(own), positions, self.keep_all)
             centre = mean[..., columns]
-            shared = SharedSums.of(
-                centre, spread, phases=phases, provisional=provisional, limits=self.limits
-            )
-            contributions.append(
-                Contribution(digest, centre, spread.astype(mean.dtype, copy=False), shared)
-            )
+            given = partial(Contribution.of, method, limits=self.limits, keep_all=self.keep_all)
+            everything = given(own, centre, labels)
+            parted = Parted(everything)
+            if held.any():
+                final = None if held.all() else given(own[~held], centre[~held], labels[~held])
+                parted = Parted(final, members[..., columns])
+            contributions.append((everything, parted))
         return BatchResult(whole, missing, count_beyond(mean, self.limits), contributions)
 
 
@@ -122,33 +127,44 @@ class StateBuilder:
     """What the batches have given one state so far."""
 
     state: State
-    intake: Intake
+    intake: Intake | None  # None if steps are being replaced, which sums cannot take in
     shared: SharedSums
+    final: FinalBuilder | None
     means: list[ndarray] = field(default_factory=list)
     spreads: list[ndarray] = field(default_factory=list)
 
-    def add(self, contribution: Contribution) -> None:
-        self.intake.add(contribution.digest)
-        self.shared += contribution.shared
+    @classmethod
+    def of(cls, state: State, block_starts: ndarray, holding: bool, replacing: bool) -> Self:
+        intake = state.method.intake(state.period, block_starts, not state.timeline.settled)
+        final = FinalBuilder(state, block_starts) if holding else None
+        return cls(state, None if replacing else intake, state.shared, final)
+
+    def add(self, contribution: Contribution, parted: Parted) -> None:
+        if self.intake is not None:
+            self.intake.add(contribution.digest)
+            self.shared += contribution.shared
+        if self.final is not None:
+            self.final.add(parted)
         if self.state.history is not None:
             self.means.append(contribution.mean)
             self.spreads.append(contribution.spread)
 
     def finish(self, timeline: Timeline, stamps: ndarray, provisional: ndarray) -> State:
-        state, history = self.state, self.state.history
+        state, history, calendar = self.state, self.state.history, timeline.calendar
         if history is not None:
-            times = timeline.calendar.times(stamps)
+            if self.final is not None:
+                history = history.without(self.final.replaced(stamps), calendar)
+            times = calendar.times(stamps)
             new = History.of(
                 state.layout, state.footprint, times, provisional, self.means, self.spreads
             )
-            history = history.joined(new, timeline.calendar)
-        return replace(
-            state,
-            timeline=timeline,
-            record=self.intake.finish(),
-            shared=self.shared,
-            history=history,
-        )
+            history = history.joined(new, calendar)
+        state = replace(state, timeline=timeline, history=history)
+        if self.intake is not None:
+            state = replace(state, record=self.intake.finish(), shared=self.shared)
+        if self.final is not None:
+            state = self.final.finish(state, stamps, provisional)
+        return summed_again(state) if self.intake is None else state
 
 
 def on_timeline(state: State, timeline: Timeline) -> State:
@@ -157,7 +173,7 @@ def on_timeline(state: State, timeline: Timeline) -> State:
         return replace(state, timeline=replace(timeline, spans=state.timeline.spans))
     timeline = replace(timeline, spans=state.timeline.spans)
     record = state.method.restep(state.record, timeline.positions(timeline.spans[:, 0]))
-    return replace(state, timeline=timeline, record=record)
+    return replace(state, timeline=timeline, record=record, provisional=restepped(state, timeline))
 
 
 def _batch_steps(source: Source, block: int | str | None) -> int:
@@ -179,16 +195,18 @@ def absorb(
     columns: list[ndarray | slice],
     absent: ndarray | None = None,
 ) -> Emulator:
-    """The model with these steps of the data added. Its timeline has the data's step already."""
+    """The model with these steps of the data added. Its timeline has the data's step already.
+
+    Any of the steps that it holds as provisional are replaced.
+    """
     timeline, stamps = emulator.first.timeline, data.stamps[steps]
     positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
     starts = positions[reading.block_starts(data.data[data.time].values[steps])]
     methods = [state.method for state in emulator.states]
-    job = BatchJob(methods, columns, absent, emulator.first.limits, not timeline.settled)
-    builders = [
-        StateBuilder(s, s.method.intake(s.period, starts, job.keep_all), s.shared)
-        for s in emulator.states
-    ]
+    first, replacing = emulator.first, held_among(emulator.first, timeline, stamps)
+    holding = first.can_replace and bool(first.provisional or data.provisional[steps].any())
+    job = BatchJob(methods, columns, absent, first.limits, not timeline.settled, holding)
+    builders = [StateBuilder.of(s, starts, holding, bool(replacing.any())) for s in emulator.states]
     batch = _batch_steps(source, reading.block)
     size = sum(
         8 * (m.order + 1) * m.size**2
@@ -205,7 +223,7 @@ def absorb(
             missing.append(done.missing)
             beyond += done.beyond
             for builder, contribution in zip(builders, done.contributions, strict=False):
-                builder.add(contribution)
+                builder.add(*contribution)
             bar.update(len(done.whole))
     accepted = np.concatenate(whole)
     if not accepted.all():
@@ -213,7 +231,7 @@ def absorb(
         if not accepted.any():
             return emulator
     stamps, provisional = stamps[accepted], data.provisional[steps][accepted]
-    timeline = timeline.including(np.column_stack([stamps, stamps]))
+    timeline = timeline.including(np.column_stack([stamps, stamps])[~replacing[accepted]])
     emulator = replace(
         emulator, states=[builder.finish(timeline, stamps, provisional) for builder in builders]
     )
@@ -223,8 +241,8 @@ def absorb(
     if provisional.any():
         warn(
             f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are "
-            "provisional ERA5T data, which ECMWF may revise. They are flagged in the state, and "
-            "cannot be replaced in it.",
+            "provisional ERA5T data, which ECMWF may revise. They are flagged in the state. "
+            + (_REPLACEABLE if first.can_replace else why_irreplaceable(first)),
             ProvisionalDataWarning,
         )
     report(emulator)

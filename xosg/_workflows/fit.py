@@ -26,7 +26,7 @@ from xosg._runtime import threaded_map, warn
 from xosg._state import containers, schema
 from xosg._state.history import History
 from xosg._state.state import FORMAT, METHODS, Bounds, Emulator, State, columns_of
-from xosg._workflows import masks, options
+from xosg._workflows import masks, options, provisional
 from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
 from xosg._workflows.targets import BasisOptions, Target
 from xosg.errors import InputError
@@ -234,9 +234,11 @@ def update(
     data: Data, state: containers.StateLike, overlap: str, reading: Reading, axes: Axes | None
 ) -> Emulator:
     """The model with a block added."""
-    options.choice("overlap", overlap, ("raise", "skip"))
+    options.choice("overlap", overlap, ("raise", "skip", "replace"))
     tidy.check_not_a_state(tidy.as_dataset(data))
     emulator = containers.from_xarray(state)
+    if overlap == "replace":
+        provisional.check_can_replace(emulator.first)
     layout = emulator.first.layout
     block = tidy.named_like(data, layout.names, "the block")
     found = tidy.ensemble(
@@ -251,12 +253,16 @@ def extended(emulator: Emulator, found: Ensemble, overlap: str, reading: Reading
         Timeline.of(found.calendar, found.stamps), "the block"
     )
     seen = runs.within(timeline.runs, timeline.positions(found.stamps))
+    held = provisional.held_among(emulator.first, timeline, found.stamps)
     if seen.any() and overlap == "raise":
         raise InputError(
             f"The block overlaps the state: {seen.sum()} of its steps, "
             f"{timeline.span_text(found.stamps[seen])}, "
             'are in it already. Leave them out, or pass overlap="skip" to take only the new steps.'
+            + (' overlap="replace" also replaces the provisional ones.' if held.any() else "")
         )
+    if overlap == "replace":
+        seen &= ~held
     if seen.all():
         return emulator
     aligned = replace(emulator, states=[on_timeline(state, timeline) for state in emulator.states])

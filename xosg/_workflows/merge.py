@@ -13,6 +13,7 @@ from xosg._labels import cf, units
 from xosg._model import runs
 from xosg._state import containers
 from xosg._state.state import State
+from xosg._workflows import provisional
 from xosg._workflows.absorb import on_timeline, report
 from xosg.errors import InputError
 
@@ -42,7 +43,8 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
         reduce(_merged, group)
         for group in zip(*(emulator.states for emulator in parts), strict=True)
     ]
-    emulator = replace(parts[0], states=merged)
+    sources = {path: version for part in parts for path, version in part.sources.items()}
+    emulator = replace(parts[0], states=merged, sources=sources)
     report(emulator)
     return containers.to_xarray(emulator)
 
@@ -112,9 +114,11 @@ def _merged(first: State, second: State) -> State:
             "merged."
         )
     theirs = replace(second.period, record=second.record.with_members(order))
+    replaceable = first.can_replace and second.can_replace
     return replace(
         first,
         format=min(first.format, second.format),
+        provisional=provisional.merged(first, second, order) if replaceable else None,
         timeline=timeline.including(second.timeline.spans),
         record=first.method.join(first.period, theirs, not timeline.settled),
         shared=first.shared + second.shared,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xosg._state.state import Emulator, State
+from xosg._workflows.provisional import why_irreplaceable
 from xosg.errors import NotEnoughDataError
 
 _MOST_LISTED = 24
@@ -130,7 +131,10 @@ def _size(emulator: Emulator) -> str:
     parts = f"model {_bytes(fixed)}, " + (
         f"history {_bytes(history)}" if first.history else "no history"
     )
-    return f"{_bytes(fixed + history)} ({parts}), against {_bytes(raw)} of members in the region"
+    held = sum(s.provisional.nbytes for s in emulator.states if s.provisional)
+    parts += f", provisional steps {_bytes(held)}" if held else ""
+    total = _bytes(fixed + history + held)
+    return f"{total} ({parts}), against {_bytes(raw)} of members in the region"
 
 
 def summary(emulator: Emulator) -> Summary:
@@ -138,7 +142,15 @@ def summary(emulator: Emulator) -> Summary:
     method, timeline = first.method, first.timeline
     stability, notes = _stability(emulator)
     if count := int(first.shared.provisional_steps):
-        notes.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
+        notes.append(
+            f"{count} steps are provisional ERA5T data, which ECMWF may revise. "
+            + (
+                f"They run from {timeline.span_text(first.provisional.stamps)}, and "
+                'overlap="replace" puts final ones in their place.'
+                if first.provisional
+                else why_irreplaceable(first)
+            )
+        )
     if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
         notes.append(
             "With fewer than four members h cannot be estimated and is 0; tails come from the "

@@ -1,0 +1,126 @@
+"""Writing a state as a NetCDF file."""
+
+import posixpath
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xosg._io.columns import Column, columns_of, compacted
+from xosg._state import containers
+from xosg._state.state import Emulator
+
+
+def _hdf5_lock() -> Any:
+    """HDF5 is not safe in threads, and other threads may be reading through xarray."""
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    return NETCDF4_PYTHON_LOCK
+
+
+def write(emulator: Emulator, draft: Path, compact: bool) -> None:
+    import netCDF4
+
+    if compact:
+        emulator = emulator.mapped(lambda state: compacted(state, 0))
+    nodes, columns = containers.to_nodes(emulator), columns_of(emulator)
+    packing = {"zlib": True, "shuffle": True, "complevel": 6} if compact else {}
+    for group, data in nodes.items():
+        rest = data.drop_vars([c.name for c in columns if c.group == group]).copy()
+        rest.encoding = {
+            "unlimited_dims": set(data.encoding.get("unlimited_dims", ())) & set(rest.dims)
+        }
+        for variable in rest.data_vars.variables.values():
+            variable.encoding |= packing if variable.size > 1000 else {}
+        with _hdf5_lock(), netCDF4.Dataset(draft, "w" if group == "/" else "a") as file:
+            _dump(rest, file, group)
+    with _hdf5_lock():
+        file = netCDF4.Dataset(draft, "a")
+    try:
+        for column in columns:
+            with _hdf5_lock():
+                new = _declare(column, nodes[column.group], file, packing)
+            for steps, values in column.slabs():  # reading them may need the lock too
+                with _hdf5_lock():
+                    new[steps] = values
+    finally:
+        with _hdf5_lock():
+            file.close()
+
+
+def _dump(data: xr.Dataset, file: Any, group: str) -> None:
+    """As `to_netcdf`, which holds the lock for values but not while it declares variables."""
+    manager = xr.backends.DummyFileManager(file)
+    store = xr.backends.NetCDF4DataStore(manager, group, mode="a", lock=False)
+    data.dump_to_store(store, unlimited_dims=data.encoding.get("unlimited_dims"))
+
+
+def _declare(column: Column, data: xr.Dataset, file: Any, packing: dict[str, Any]) -> Any:
+    node, old = (file if column.group == "/" else file[column.group]), data[column.name]
+    for dim in set(old.dims) - set(node.dimensions):
+        node.createDimension(str(dim), old.sizes[dim])
+    new = node.createVariable(
+        column.name,
+        old.dtype,
+        list(map(str, old.dims)),
+        fill_value=np.nan,
+        chunksizes=(max(min(column.chunks[0], len(old)), 1), *column.chunks[1:]),
+        **packing,
+    )
+    mapping = {key: old.encoding[key] for key in old.encoding.keys() & {"grid_mapping"}}
+    auxiliary = " ".join(sorted(map(str, set(old.coords) - {*old.dims, *mapping.values()})))
+    new.setncatts(old.attrs | mapping | ({"coordinates": auxiliary} if auxiliary else {}))
+    return new
+
+
+def carry_over(old: Path, draft: Path, nodes: Collection[str]) -> bool:
+    """Copy the groups that are not among the old state's nodes. Say whether all could be."""
+    import netCDF4
+
+    with _hdf5_lock(), netCDF4.Dataset(old) as source:
+        parents = [source if node == "/" else source[node] for node in nodes]
+        groups = [g for parent in parents for g in parent.groups.values() if g.path not in nodes]
+        if not groups:
+            return True
+        with netCDF4.Dataset(draft, "a") as file:
+            copied = [
+                _copy_group(group, file.createGroup(posixpath.dirname(group.path)))
+                for group in groups
+            ]
+    return all(copied)
+
+
+def _copy_group(group: Any, parent: Any) -> bool:
+    if group.name in {*parent.groups, *parent.variables, *parent.dimensions}:
+        return False
+    new, whole = parent.createGroup(group.name), True
+    new.setncatts(group.__dict__)
+    # A dimension that it had from the state, such as time, may have another length now.
+    used = [dim for variable in group.variables.values() for dim in variable.get_dims()]
+    for name, dim in ({dim.name: dim for dim in used} | group.dimensions).items():
+        new.createDimension(name, None if dim.isunlimited() else len(dim))
+    for variable in group.variables.values():
+        if variable.dtype is str or isinstance(variable.datatype, np.dtype):
+            _copy_variable(variable, new)
+        else:
+            whole = False  # a type of the user's own making
+    return all([whole, *(_copy_group(child, new) for child in group.groups.values())])
+
+
+def _copy_variable(variable: Any, group: Any) -> None:
+    attrs, filters = dict(variable.__dict__), variable.filters() or {}
+    new = group.createVariable(
+        variable.name,
+        variable.dtype,
+        variable.dimensions,
+        fill_value=attrs.pop("_FillValue", None),
+        **{key: filters[key] for key in filters.keys() & {"zlib", "shuffle", "complevel"}},
+    )
+    new.setncatts(attrs)
+    for one in (variable, new):
+        one.set_auto_maskandscale(False)
+        one.set_auto_chartostring(False)
+    if variable.size:
+        new[...] = variable[...]

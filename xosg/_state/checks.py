@@ -1,0 +1,162 @@
+"""Writing a node's arrays and settings with checksums, and reading them back checked.
+
+A node is a state's Dataset, or the map of a mosaic. Its settings list a shape and a checksum for
+each array, and from format 2 on the settings have a checksum too.
+"""
+
+import json
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._model.sums import Arrays, Declaration
+from xosg.errors import StateError
+
+# By name, each array's shape and checksum.
+Checks = dict[str, list]
+
+
+def damaged(detail: str) -> StateError:
+    return StateError(
+        f"The state is damaged, or was cut or renamed: {detail}. Only its time axis may be "
+        "selected from; reopen the whole state, or restore it from a copy."
+    )
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turn whatever goes wrong in reading a node into a `StateError`."""
+    try:
+        yield
+    except (StateError, MemoryError, PermissionError):
+        raise
+    except KeyError as error:
+        raise damaged(f"{error.args[0]} is missing") from error
+    except Exception as error:  # each library has errors of its own
+        raise damaged(f"xosg_settings or a variable cannot be read ({error})") from error
+
+
+def checksum(values: ndarray) -> int:
+    """The CRC-32 of the values, whatever the byte order or the width of their integers."""
+    if values.dtype.kind in "iu":
+        values = values.astype(np.int64, copy=False)
+    return zlib.crc32(
+        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
+    )
+
+
+def checks_of(arrays: Mapping[str, ndarray]) -> Checks:
+    return {name: [list(values.shape), checksum(values)] for name, values in arrays.items()}
+
+
+def verify(found: Mapping[str, Any], expected: Mapping[str, Any]) -> None:
+    for name, check in found.items():
+        if check != expected[name]:
+            raise damaged(f"the values of {name} have changed")
+
+
+def shaped(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) -> xr.Variable:
+    """A variable, with its dimensions in this order. A length of -1 may be any."""
+    variable = data.variables[name]
+    for dim, size in zip(dims, shape, strict=True):
+        if size != -1 and variable.sizes.get(dim) != size:
+            raise damaged(f"{name} has length {variable.sizes.get(dim, 0)} along {dim}, not {size}")
+    return variable if variable.dims == tuple(dims) else variable.transpose(*dims)
+
+
+def _prefixed(declared: Declaration, prefix: str) -> Declaration:
+    """Dimensions start with osg_, which keeps them apart from the user's."""
+    return replace(
+        declared,
+        name=prefix + declared.name,
+        dims=tuple(f"osg_{prefix}{dim}" for dim in declared.dims),
+        long_name=prefix.replace("_", " steps: ") + declared.long_name,
+    )
+
+
+def write_arrays(
+    parts: Iterable[Arrays], prefix: str = ""
+) -> tuple[dict[str, xr.Variable], Checks]:
+    """The variables that store these parts, and their checks. Empty arrays are left out.
+
+    A prefix, such as final_, lets a node hold a second set of the same arrays.
+    """
+    variables = {}
+    for part in parts:
+        for declared, values in part.arrays().items():
+            if values.size:
+                own = _prefixed(declared, prefix)
+                variables[own.name] = xr.Variable(
+                    own.dims, values, {"long_name": own.long_name}, {"_FillValue": None}
+                )
+    return variables, checks_of({name: variables[name].values for name in sorted(variables)})
+
+
+def read_arrays(
+    data: xr.Dataset, declarations: Iterable[Declaration], checks: Checks, prefix: str = ""
+) -> dict[str, ndarray]:
+    """Those of the declared arrays that `write_arrays` stored, verified, by declared name."""
+    arrays = {}
+    for declared in declarations:
+        if (own := _prefixed(declared, prefix)).name in checks:
+            values = shaped(data, own.name, [*own.dims], checks[own.name][0]).values
+            verify(checks_of({own.name: values}), checks)
+            arrays[declared.name] = values
+    return arrays
+
+
+def _comparable(values: object) -> ndarray:
+    """Labels or an attribute, in a form that a round trip through any file leaves the same."""
+    array = np.ravel(np.asarray(values))
+    if array.dtype.kind in "Mm":
+        array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
+    if array.dtype.kind in "fiub":
+        return np.nan_to_num(array.astype(float), nan=np.inf)
+    texts = [x.decode() if isinstance(x, bytes) else str(x) for x in array]
+    return np.frombuffer(json.dumps(texts).encode(), np.uint8)
+
+
+def label_checks(
+    coords: Mapping[str, xr.Variable], attrs: Mapping[str, Any] | None = None
+) -> dict[str, int]:
+    """Checksums of coordinates, of the attributes that give them meaning, and of `attrs`."""
+    found = dict(attrs or {})
+    for name, coordinate in coords.items():
+        values, own = coordinate.values, coordinate.attrs
+        # A file may give cftime's dates back as NumPy's, and durations as numbers with units.
+        if not (values.size and hasattr(values.flat[0], "calendar")):
+            found[name] = values
+        meaningful = own.keys() if "grid_mapping_name" in own else own.keys() & {"units"}
+        found |= {f"{name}:{key}": own[key] for key in meaningful}
+    return {name: checksum(_comparable(found[name])) for name in sorted(found)}
+
+
+def verify_labels(found: Mapping[str, int], expected: Mapping[str, int]) -> None:
+    """Attributes may have been added since."""
+    verify({name: found[name] for name in expected}, expected)
+
+
+def _seal(text: str, version: int) -> str:
+    return f"{zlib.crc32(f'{version}{text}'.encode()):08x}"
+
+
+def write_settings(settings: Mapping[str, Any], version: int) -> dict[str, str]:
+    """The attributes that store a node's settings."""
+    text = json.dumps(settings)
+    return {"xosg_settings": text} | (
+        {"xosg_checksum": _seal(text, version)} if version > 1 else {}
+    )
+
+
+def read_settings(attrs: Mapping[Any, Any], version: int) -> dict[str, Any]:
+    text = attrs["xosg_settings"]
+    settings = json.loads(text)
+    if (version > 1 or "xosg_checksum" in attrs) and attrs["xosg_checksum"] != _seal(text, version):
+        raise damaged("xosg_settings has changed")
+    return settings

@@ -1,0 +1,234 @@
+"""A map at each of many steps, held in pieces so that adding a block copies nothing."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xosg._inputs.source import split
+from xosg._labels.grids import Footprint
+from xosg._state.checks import reporting_damage
+from xosg.errors import StateError
+
+_SLAB_VALUES = 8_000_000
+
+
+class Origin(Protocol):
+    """The version of a file that a variable was opened from."""
+
+    @property
+    def path(self) -> Path: ...
+
+    @property
+    def appendable(self) -> bool:
+        """Whether the steps that it has stay readable after more are saved to it."""
+
+    def unchanged(self, dim: str) -> float:
+        """How many leading steps along `dim` the file at the path still has as this version had."""
+
+    def guarded(self, read: Callable[[], ndarray], dim: str, stop: int) -> ndarray:
+        """What `read` gives of the steps before `stop`, or an error if they have been replaced."""
+
+
+@dataclass
+class Stored:
+    """A piece that is a variable of a Dataset, (step, *levels, *grid), perhaps still on disk."""
+
+    variable: xr.Variable
+    origin: Origin | None = None
+
+    def __len__(self) -> int:
+        return self.variable.shape[0]
+
+    @property
+    def dim(self) -> str:
+        return str(self.variable.dims[0])
+
+    def read(self, rows: ndarray) -> ndarray:
+        contiguous = (np.diff(rows) == 1).all()
+
+        def read() -> ndarray:
+            with reporting_damage():
+                return self.variable[slice(rows[0], rows[-1] + 1) if contiguous else rows].values
+
+        return self.origin.guarded(read, self.dim, rows.max() + 1) if self.origin else read()
+
+    def detach(self, rows: ndarray) -> None:
+        """Read these rows into memory, because the store is about to be replaced."""
+        values = np.full(self.variable.shape, np.nan, self.variable.dtype)
+        values[rows] = self.read(rows)
+        self.variable, self.origin = xr.Variable(self.variable.dims, values), None
+
+
+class Rows(Protocol):
+    """A piece that is an array (step, level, point), or that works one out when it is read."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: ndarray, /) -> ndarray: ...
+
+
+def _checksums(points: ndarray, dtype: np.dtype) -> ndarray:
+    """The CRC-32 of each step, as the signed integers that every file can hold."""
+    little = dtype.newbyteorder("<")
+    found = [zlib.crc32(np.ascontiguousarray(step, little).data) for step in points]
+    return np.array(found, np.uint32).view(np.int32)
+
+
+@dataclass
+class Series(BackendArray):
+    """One variable along time. With `checksums`, a step that is read from a Dataset is verified."""
+
+    pieces: tuple[Rows | Stored, ...]
+    footprint: Footprint
+    levels: tuple[int, ...]
+    dtype: Any
+    order: ndarray | None = None  # the row of the joined pieces at each step, if not the same
+    checksums: ndarray | None = None
+    _whole: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self._starts = np.cumsum([0, *map(len, self.pieces)])
+        steps = int(self._starts[-1]) if self.order is None else len(self.order)
+        self.shape = (steps, *self.levels, *self.footprint.grid.shape)
+
+    @classmethod
+    def of_arrays(
+        cls,
+        arrays: Sequence[ndarray],
+        footprint: Footprint,
+        levels: tuple[int, ...],
+        dtype: np.dtype,
+    ) -> Self:
+        """From batches of (step, level, point)."""
+        checksums = np.concatenate([np.empty(0, np.int32), *(_checksums(a, dtype) for a in arrays)])
+        return cls(tuple(arrays), footprint, levels, dtype, None, checksums)
+
+    @classmethod
+    def of_variable(
+        cls, variable: xr.Variable, footprint: Footprint, checksums: ndarray | None
+    ) -> "Series":
+        """The series behind a variable that `variable` made and nobody indexed, or a new one."""
+        lazy = getattr(variable._data, "array", None)
+        series = getattr(lazy, "array", None)
+        if isinstance(series, Series) and getattr(lazy, "key", None) is series._whole:
+            return series
+        levels = variable.shape[1 : variable.ndim - len(footprint.grid.dims)]
+        return cls((Stored(variable),), footprint, levels, variable.dtype, None, checksums)
+
+    def variable(self, dims: Sequence[str], attrs: dict, encoding: dict) -> xr.Variable:
+        own = replace(self)
+        lazy: Any = indexing.LazilyIndexedArray(own)
+        own._whole = lazy.key
+        return xr.Variable(dims, indexing.CopyOnWriteArray(lazy), attrs, encoding)
+
+    @property
+    def rows(self) -> ndarray:
+        return np.arange(self.shape[0]) if self.order is None else self.order
+
+    def rows_of(self, index: int) -> ndarray:
+        """The rows of one piece that are in use."""
+        rows = self.rows - self._starts[index]
+        return rows[(rows >= 0) & (rows < len(self.pieces[index]))]
+
+    def points(self, steps: ndarray) -> ndarray:
+        """(step, level, point)."""
+        rows = steps if self.order is None else self.order[steps]
+        owners = np.searchsorted(self._starts, rows, side="right") - 1
+        out = np.empty(
+            (len(rows), int(np.prod(self.levels, dtype=int)), len(self.footprint)), self.dtype
+        )
+        for owner in np.unique(owners):
+            piece, own = self.pieces[owner], owners == owner
+            if isinstance(piece, Stored):
+                values = self.footprint.gather(piece.read(rows[own] - self._starts[owner]))
+                self._verify(values, steps[own])
+            else:
+                values = piece[rows[own] - self._starts[owner]]
+            out[own] = values.reshape(len(values), *out.shape[1:])
+        return out
+
+    def _verify(self, points: ndarray, steps: ndarray) -> None:
+        if self.checksums is None:
+            return
+        if (wrong := steps[_checksums(points, self.dtype) != self.checksums[steps]]).size:
+            fault = "has changed" if np.isfinite(points).all() else "has missing values"
+            raise StateError(
+                f"The state is damaged: at step {wrong[0]:,}, a member, mean or spread {fault}. "
+                "Restore it from a copy; or, if its file was replaced while open, open it again. "
+                "To draw about values of your own, pass them as mean= and spread=."
+            )
+
+    def gridded(self, points: ndarray) -> ndarray:
+        return self.footprint.scatter(points).reshape(len(points), *self.shape[1:])
+
+    def slabs(self) -> list[ndarray]:
+        """All the steps, in portions that fit in memory."""
+        most = max(_SLAB_VALUES // int(np.prod(self.shape[1:])), 1)
+        return [np.arange(part.start, part.stop) for part in split(0, self.shape[0], most)]
+
+    def with_checksums(self, known: ndarray) -> Self:
+        """With these checksums for the leading steps, and the others' worked out."""
+        rest = [slab[slab >= len(known)] for slab in self.slabs()]
+        found = [_checksums(self.points(steps), self.dtype) for steps in rest]
+        return replace(self, checksums=np.concatenate([known, *found]))
+
+    def take(self, steps: ndarray) -> Self:
+        if np.array_equal(steps, np.arange(self.shape[0])):
+            return self
+        checksums = None if self.checksums is None else self.checksums[steps]
+        taken = replace(self, order=self.rows[steps], checksums=checksums)
+        # Pieces that are no longer used are let go, or a long-lived state would keep them all.
+        owners = np.searchsorted(self._starts, taken.rows, side="right") - 1
+        unused = np.isin(np.arange(len(self.pieces)), owners, invert=True)
+        freed = np.cumsum(np.diff(self._starts) * unused)
+        pieces = tuple(piece for piece, gone in zip(self.pieces, unused, strict=True) if not gone)
+        return replace(taken, pieces=pieces, order=taken.rows - freed[owners])
+
+    def followed_by(self, other: Self) -> Self:
+        first, second = self.lasting(), other.lasting()
+        if (
+            second.dtype != first.dtype
+            or second.footprint.grid.shape != first.footprint.grid.shape
+            or not np.array_equal(second.footprint.cells, first.footprint.cells)
+        ):
+            batches = [second.points(steps) for steps in second.slabs()]
+            second = self.of_arrays(batches, first.footprint, first.levels, first.dtype)
+        order, checksums = None, None
+        if first.order is not None or second.order is not None:
+            order = np.concatenate([first.rows, second.rows + first._starts[-1]])
+        if first.checksums is not None and second.checksums is not None:
+            checksums = np.concatenate([first.checksums, second.checksums])
+        return replace(first, pieces=first.pieces + second.pieces, order=order, checksums=checksums)
+
+    def lasting(self) -> Self:
+        """In memory, unless its store is appended to: the caller may well overwrite its file."""
+        stored = [piece for piece in self.pieces if isinstance(piece, Stored)]
+        if all((p.origin and p.origin.appendable) or p.variable.chunks for p in stored):
+            return self
+        return replace(self, pieces=tuple(map(self.points, self.slabs())), order=None)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._outer
+        )
+
+    def _outer(self, key: tuple) -> ndarray:
+        indices = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        steps, *rest = map(np.atleast_1d, indices)
+        out = np.empty((len(steps), *map(len, rest)), self.dtype)
+        whole = all(
+            np.array_equal(index, np.arange(size))
+            for index, size in zip(rest, self.shape[1:], strict=True)
+        )
+        for part in split(0, len(steps), 256):
+            slab = self.gridded(self.points(steps[part]))
+            out[part] = slab if whole else slab[np.ix_(np.arange(len(slab)), *rest)]
+        return out.reshape([len(index) for index in indices if index.ndim])

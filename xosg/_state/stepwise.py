@@ -1,0 +1,169 @@
+"""How a state's Dataset stores what it has for each step: its history and provisional members.
+
+These stay on disk until they are needed, so each step has checksums of its own. A window is then
+checked without reading the rest, and a selection in time takes its checksums with it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._labels import cf
+from xosg._labels.times import Calendar
+from xosg._model.shared import SharedSums
+from xosg._model.sums import Arrays, stored
+from xosg._state import checks
+from xosg._state.checks import damaged
+from xosg._state.history import History
+from xosg._state.series import Series
+from xosg._state.state import Provisional, State
+from xosg.errors import StateError
+
+_CHECKSUMS, _CHECKED = "history_checksum", "osg_checked"
+_MEMBERS, _MEMBER_DIMS = "provisional_members", ("osg_provisional", "osg_member", "osg_field")
+_FINAL = "final_"
+
+
+@dataclass(frozen=True)
+class _HeldSteps(Arrays):
+    stamps: ndarray = stored("provisional_stamp", "provisional", "time stamp of a provisional step")
+    checksums: ndarray = stored("provisional_checksum", "provisional", "checksum of its members")
+
+
+NAMES = {"provisional", _CHECKSUMS, _MEMBERS, *(d.name for d in _HeldSteps.declarations())}
+
+
+def _time_checksums(times: ndarray, flags: ndarray) -> ndarray:
+    """A remainder by a prime, which a change to any one bit of the stamp or the flag alters."""
+    stamps = Calendar.of(times).stamps(times) if len(times) else np.empty(0, np.int64)
+    prime = 2**31 - 1
+    return (stamps % prime * 257 + flags.astype(np.int64)) % prime
+
+
+def history_names(state: State) -> list[str]:
+    return [
+        f"{name}_{kind}"
+        for kind in ("mean", state.method.spread_name)
+        for name in state.layout.names
+    ]
+
+
+def write_history(state: State) -> dict[str, xr.Variable]:
+    if (history := state.history) is None:
+        return {}
+    layout, grid = state.layout, state.footprint.grid
+    what = (
+        "standard deviation of members (divisor R - 1)"
+        if state.method.stores_whole_spread
+        else "root mean square residual"
+    )
+    attrs = [
+        q.attrs | {"long_name": f"{q.attrs['long_name']}: ensemble mean"} for q in layout.quantities
+    ]
+    attrs += [
+        cf.as_difference(q.attrs, f"{q.attrs['long_name']}: {what}") for q in layout.quantities
+    ]
+    parts = zip(
+        history_names(state),
+        2 * layout.quantities,
+        history.means + history.spreads,
+        attrs,
+        strict=True,
+    )
+    variables = {
+        name: series.variable((layout.time, *quantity.levels, *grid.dims), described, grid.mapping)
+        for name, quantity, series, described in parts
+    }
+    flags = {
+        "long_name": "ERA5T step",
+        "flag_values": np.array([0, 1], np.int8),
+        "flag_meanings": "final provisional",
+    }
+    variables["provisional"] = xr.Variable(layout.time, history.provisional.astype(np.int8), flags)
+    if state.format > 1:
+        rows = [series.checksums for series in history.means + history.spreads]
+        variables[_CHECKSUMS] = xr.Variable(
+            (_CHECKED, layout.time),
+            np.array([*rows, _time_checksums(history.times, history.provisional)], np.int32),
+            {"long_name": "checksums of each step: of its means, its spreads and its time"},
+            {"_FillValue": None},
+        )
+    return variables
+
+
+def read_history(data: xr.Dataset, state: State) -> History:
+    layout, grid = state.layout, state.footprint.grid
+    if layout.time not in data.dims and layout.time in data.coords:
+        along = [*history_names(state), "provisional", *data.keys() & {_CHECKSUMS}]
+        data = data[along].expand_dims(layout.time)
+    if layout.time not in data.dims:
+        raise damaged(f"{layout.time} is not a dimension")
+    for name, quantity in zip(history_names(state), 2 * layout.quantities, strict=True):
+        fitted = quantity.attrs.get("units")
+        if data.variables[name].attrs.get("units", fitted) != fitted:
+            raise damaged(f"{name} is no longer in {fitted!r}")
+    times, flags = data.variables[layout.time].values, data.variables["provisional"].values
+    if not data.indexes[layout.time].is_monotonic_increasing:
+        raise damaged(f"{layout.time} is out of order")
+    if len(times) and Calendar.of(times).dated != state.timeline.calendar.dated:
+        raise StateError(f"The state's {layout.time} is not decoded. Open it with xosg.open_state.")
+    count = len(layout.quantities)
+    checksums: list[ndarray | None] = [None] * (2 * count)
+    if state.format > 1:
+        dims = [_CHECKED, layout.time]
+        *checksums, timed = checks.shaped(data, _CHECKSUMS, dims, [2 * count + 1, -1]).values
+        if not np.array_equal(timed, _time_checksums(times, flags)):
+            raise damaged(f"the values of {layout.time} or provisional have changed")
+    series = [
+        Series.of_variable(
+            checks.shaped(
+                data,
+                name,
+                [layout.time, *q.levels, *grid.dims],
+                [-1, *q.levels.values(), *grid.shape],
+            ),
+            state.footprint,
+            own,
+        )
+        for name, q, own in zip(history_names(state), 2 * layout.quantities, checksums, strict=True)
+    ]
+    return History(times, flags.astype(bool), series[:count], series[count:])
+
+
+def write_provisional(state: State) -> tuple[dict[str, xr.Variable], checks.Checks]:
+    if (held := state.provisional) is None:
+        return {}, {}
+    assert held.members.checksums is not None
+    steps, step_checks = checks.write_arrays([_HeldSteps(held.stamps, held.members.checksums)])
+    final, final_checks = checks.write_arrays([held.final_record, held.final_shared], _FINAL)
+    grid = state.footprint.grid
+    members = held.members.variable(
+        [*_MEMBER_DIMS, *grid.dims], {"long_name": "members at provisional steps"}, grid.mapping
+    )
+    return {_MEMBERS: members} | steps | final, step_checks | final_checks
+
+
+def read_provisional(data: xr.Dataset, state: State, listed: checks.Checks) -> Provisional | None:
+    if not (arrays := checks.read_arrays(data, _HeldSteps.declarations(), listed)):
+        return None
+    steps, method, grid = _HeldSteps.from_arrays(arrays), state.method, state.footprint.grid
+    declared = [*method.record_type.declarations(), *SharedSums.declarations()]
+    final = checks.read_arrays(data, declared, listed, _FINAL)
+    shape = [len(steps.stamps), method.members, method.fields, *grid.shape]
+    members = checks.shaped(data, _MEMBERS, [*_MEMBER_DIMS, *grid.dims], shape)
+    return Provisional(
+        stamps=steps.stamps,
+        members=Series.of_variable(members, state.footprint, steps.checksums),
+        final_record=method.read_record(final, state.layout.dtype),
+        final_shared=SharedSums.from_arrays(final),
+    )
+
+
+def series_of(state: State) -> dict[str, Series]:
+    """Every variable that is read a step at a time, by name."""
+    found = {}
+    if history := state.history:
+        found = dict(zip(history_names(state), history.means + history.spreads, strict=True))
+    return found | ({_MEMBERS: state.provisional.members} if state.provisional else {})
