@@ -10,6 +10,7 @@ from builders import assert_same_model
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xosg
 from xosg._inputs.fills import FillScreen
 from xosg.errors import InputError, XosgWarning
 
@@ -127,6 +128,7 @@ DECLARED = {
 OPENERS = {
     "xarray": xr.open_dataset,
     "dask": lambda path: xr.open_dataset(path, chunks={"time": 40}),
+    "xosg": xosg.open_ensemble,
     "undecoded": lambda path: xr.load_dataset(path, mask_and_scale=False),
 }
 
@@ -148,3 +150,23 @@ def test_a_range_that_arithmetic_has_outdated_is_not_a_mask(kelvin):
     celsius = (kelvin.t - 273.15).assign_attrs(valid_range=[150.0, 350.0])
     with pytest.warns(XosgWarning, match="outside its valid range, 150 to 350"):
         assert_same_model(celsius.osg.fit(), celsius.drop_attrs(deep=False).osg.fit())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_skipping_makes_a_gap_of_a_step_with_a_fill(kelvin, lazy):
+    expected = kelvin.drop_isel(time=[1, 70]).osg.fit()
+    kelvin.t[2, 1, 3, 3], kelvin.t[:, 70] = 1e20, -999
+    kelvin = kelvin.chunk(time=25) if lazy else kelvin
+    with pytest.warns(XosgWarning, match="1 steps are skipped"):
+        first = kelvin.isel(time=slice(60)).osg.fit(missing="skip")
+    with pytest.warns(XosgWarning, match="1 steps are skipped"):
+        assert_same_model(
+            kelvin.isel(time=slice(60, None)).osg.update(first, missing="skip"), expected
+        )
+
+
+@pytest.mark.parametrize(("size", "method"), [(1e17, "moments"), (1e30, "paper")])
+def test_values_that_are_all_huge_are_real_and_give_finite_members(ds, size, method):
+    drawn = (size * ds.u10).osg.fit(method=method, modes=3).osg.emulate(10, seed=0).u10
+    spreads = [x.astype(float).std("number", ddof=1).mean() for x in (drawn, size * ds.u10)]
+    assert float(spreads[0] / spreads[1]) == pytest.approx(1, abs=0.15)

@@ -37,7 +37,8 @@ class SlepianAccessor:
         ----------
         region : optional
             None for the whole grid; "ARP" or another IPCC AR6 abbreviation; an `xosg.Region`; a
-            shapely geometry, GeoJSON or a regionmask region; a boolean mask; or a ready basis.
+            shapely geometry, GeoJSON, a shapefile, a GeoPackage, a GeoDataFrame or a regionmask
+            region; a boolean mask; or a ready basis.
         bandlimit : int, optional
             Spherical harmonics of degree below this are used. By default 90 over the grid
             spacing, plus 1, lowered with a warning if that gives over about 1,000 modes.

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._inputs import tidy
-from xosg._inputs.axes import Axes
+from xosg._inputs.axes import Axes, finder_for
 from xosg._inputs.layout import Layout
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Data, Ensemble
@@ -47,7 +47,8 @@ class Survey:
                 f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a "
                 "variable in common."
             )
-        first = tidy.ensemble(ours.drop_vars(set(ours) - {*names}), hints=axes)
+        ours = ours.drop_vars(set(ours) - {*names})
+        first = tidy.ensemble(ours, axes=finder_for(ours, axes).given)
         hints = Layout.of(first).hints(first.grid)
         if isinstance(axes, Mapping):
             # A name that only the emulation has is not asked of the reference.

@@ -6,7 +6,9 @@ from functools import cached_property
 
 import xarray as xr
 
+from xosg._labels import units
 from xosg._labels.cf import is_dated
+from xosg._labels.crs import describes_crs
 from xosg.errors import InputError
 
 Axes = Mapping[str, str]
@@ -21,6 +23,7 @@ NAMES = {
     "lon": ("lon", "longitude", "lons", "long", "nav_lon", "xlong", "tlong"),
 }
 _CF_KEYS = {"time": "time", "lat": "latitude", "lon": "longitude"}
+_PLANE = {"y": ("y", "yc", "ygrid", "northing"), "x": ("x", "xc", "xgrid", "easting")}
 _ROTATED = ("grid_latitude", "grid_longitude")
 
 
@@ -42,6 +45,9 @@ class Finder:
                 )
         self.given = {role: name for role, name in (hints or {}).items() if name in present}
         self.given |= axes or {}
+        # A hinted time gives way to valid times, unless it was a forecast's start by choice.
+        by_start = self.given.pop("start", None) is not None
+        self.time_is_given = by_start or "time" in (axes or {})
 
     @cached_property
     def _by_attribute(self) -> dict[str, list[Hashable]]:
@@ -62,8 +68,8 @@ class Finder:
         """The names that may be this axis, likeliest first."""
         if role in self.given:
             return [self.given[role]]
-        present = {str(name).lower(): name for name in (*self.data.dims, *self.data.variables)}
-        named = [present[name] for name in NAMES[role] if name in present]
+        present = dict.fromkeys((*self.data.variables, *self.data.dims))
+        named = [name for usual in NAMES[role] for name in present if str(name).lower() == usual]
         found = dict.fromkeys([*self._by_attribute[role], *named])
         return [str(name) for name in found if self._standard_name(name) not in _ROTATED]
 
@@ -82,7 +88,9 @@ class Finder:
 
     def time(self) -> str | None:
         """The variable that holds valid times, or else whatever counts the steps."""
-        if "time" in self.given:
+        if "time" in self.given and (
+            self.time_is_given or self.given["time"] in self.data.variables
+        ):
             return self.given["time"]
         dated = [
             str(name)
@@ -91,6 +99,8 @@ class Finder:
         ]
         names = [*self.candidates("time"), *(dated if len(dated) == 1 else [])]
         names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
+        leads = [str(n) for n, c in self.data.coords.items() if c.ndim == 1 and c.dtype.kind == "m"]
+        names = names or (leads if len(leads) == 1 else [])
 
         def preference(name: str) -> tuple[bool, ...]:
             valid = name == "valid_time" or self._standard_name(name) == "time"
@@ -133,7 +143,66 @@ class Finder:
                     f"axes={{{role!r}: {names[0]!r}}}."
                 )
             found += names[:1]
-        return (found[0], found[1]) if len(found) == 2 else self.rotated(array.dims)
+        if len(found) == 2:
+            return found[0], found[1]
+        return self.rotated(array.dims) or self.plane(variable)
+
+    def mapping(self, variable: Hashable) -> str | None:
+        """The variable that describes this one's coordinate system."""
+        array, variables = self.data.variables[variable], self.data.variables
+        declared = str(array.attrs.get("grid_mapping", array.encoding.get("grid_mapping")))
+        mappings = [str(name) for name, own in variables.items() if describes_crs(own)]
+        if named := [word for word in declared.replace(":", " ").split() if word in mappings]:
+            return named[0]
+        # Arithmetic can drop the attribute. Plain degrees then need no mapping.
+        kinds = {name: variables[name].attrs.get("grid_mapping_name") for name in mappings}
+        rotated = [name for name, kind in kinds.items() if kind == "rotated_latitude_longitude"]
+        needed = mappings if len(mappings) == 1 and self._xy(variable) else []
+        return next(iter(rotated or needed), None)
+
+    def _xy(self, variable: Hashable) -> tuple[str, str] | None:
+        dims, found = {*self.dims_of(variable)}, []
+        for axis, spellings in _PLANE.items():
+            found += [
+                str(name)
+                for name, own in self.data.coords.variables.items()
+                if {*own.dims} <= dims
+                and (
+                    str(self._standard_name(name)).startswith(f"projection_{axis}_")
+                    or str(name).lower() in spellings
+                    or (own.attrs.get("axis") == axis.upper() and name not in self._degrees)
+                )
+            ][:1]
+        return (found[0], found[1]) if len(found) == 2 else None
+
+    @cached_property
+    def _degrees(self) -> set[Hashable]:
+        return {
+            name
+            for role in ("lat", "lon")
+            for name in self.data.coords
+            if name in self._by_attribute[role] or str(name).lower() in NAMES[role]
+        }
+
+    def plane(self, variable: Hashable) -> tuple[str, str] | None:
+        """The y and x of a variable, if a grid mapping or their units say what they are."""
+        found = self._xy(variable)
+        if found is None or self.mapping(variable):
+            return found
+        own = self.data.variables[found[0]].attrs
+        return found if units.size_in(own.get("units"), "m") else None
+
+    def time_and_member_dims(self) -> set[Hashable]:
+        time = self.time()
+        members = [name for name in self.candidates("member") if len(self.dims_of(name)) == 1]
+        return {dim for name in [*members, *([time] if time else [])] for dim in self.dims_of(name)}
+
+
+def finder_for(data: xr.Dataset, axes: Axes | None) -> Finder:
+    """A Finder that is told those of the axes which the data have."""
+    if isinstance(axes, Mapping):
+        axes = {role: name for role, name in axes.items() if name in {*data.variables, *data.dims}}
+    return Finder(data, axes)
 
 
 def _same(first: xr.Variable, second: xr.Variable) -> bool:

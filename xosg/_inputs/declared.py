@@ -1,10 +1,11 @@
 """Everything by which CF packs values or declares them missing, honoured lazily."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy import ndarray
 from xarray.coding.variables import lazy_elemwise_func
@@ -20,13 +21,13 @@ APPLIED_RANGE = "xosg_valid_range"
 _SAMPLE_VALUES = 100_000
 
 
-def decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def decoded(name: Hashable, variable: xr.Variable, ranges: bool = True) -> xr.Variable:
     """Unpacked, with NaN for all that is declared missing. The same object if it is so already."""
     if variable.dtype.kind not in "iuf":
         return variable
     variable = _unpacked(variable)
     fills = _fills_left(variable)
-    low, high = _valid_range(variable)
+    low, high = _valid_range(variable) if ranges else (-np.inf, np.inf)
     if not fills.size and (low, high) == (-np.inf, np.inf):
         return variable
     if _is_outdated(variable, low, high):
@@ -37,17 +38,41 @@ def decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
         low, high = -np.inf, np.inf
     dtype = np.result_type(variable.dtype, np.float32)
     mask = partial(_masked, fills=fills, low=low, high=high, dtype=dtype)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS + _FILLS}
+    encoding = {key: value for key, value in variable.encoding.items() if key not in _FILLS}
+    return _mapped(variable, mask, dtype, attrs, {APPLIED_RANGE: (low, high)} | encoding)
+
+
+def as_numbers(variable: xr.Variable) -> xr.Variable:
+    """Durations, such as frost days, in the units that they had before xarray decoded them."""
+    units = variable.encoding.get("units", "days")
+    stored = np.dtype(variable.encoding.get("dtype", float))
+    dtype = np.result_type(stored if stored.kind in "iuf" else float, np.float32)
+    count = partial(_counted, unit=pd.Timedelta(1, units).to_timedelta64(), dtype=dtype)
+    return _mapped(variable, count, dtype, variable.attrs | {"units": units}, {})
+
+
+def _counted(values: ndarray, unit: np.timedelta64, dtype: np.dtype) -> ndarray:
+    return (np.asarray(values) / unit).astype(dtype)
+
+
+def _mapped(
+    variable: xr.Variable,
+    function: Callable[[ndarray], ndarray],
+    dtype: np.dtype,
+    attrs: dict,
+    encoding: dict,
+) -> xr.Variable:
+    """As lazy as the variable is."""
     # Variable.data would read a lazily opened file.
     held = variable._data
     if variable.chunks:
-        values = lazy_elemwise_func(held, mask, dtype)
-    elif isinstance(held, ndarray):
-        values = mask(held)
+        values = lazy_elemwise_func(held, function, dtype)
+    elif isinstance(held, ndarray) or variable.ndim < 2:
+        values = function(variable.values)
     else:
-        values = LazilyIndexedArray(lazy_elemwise_func(held, mask, dtype))
-    attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS + _FILLS}
-    encoding = {key: value for key, value in variable.encoding.items() if key not in _FILLS}
-    return xr.Variable(variable.dims, values, attrs, {APPLIED_RANGE: (low, high)} | encoding)
+        values = LazilyIndexedArray(lazy_elemwise_func(held, function, dtype))
+    return xr.Variable(variable.dims, values, attrs, encoding)
 
 
 def has_whole_valid_range(variable: xr.Variable) -> bool:

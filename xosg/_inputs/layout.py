@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xosg._inputs.tidy import Ensemble
-from xosg._labels import cf
+from xosg._labels import cf, dates
 from xosg._labels.grids import Grid
 from xosg._labels.times import Calendar
 
@@ -42,6 +42,7 @@ class Layout:
     # A forecast's own coordinate (its start or its lead) is the valid time less this many stamps.
     forecast: dict[str, Any] | None
     level_coords: dict[str, xr.Variable]
+    aliases: dict[str, list] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Ensemble) -> "Layout":
@@ -68,7 +69,7 @@ class Layout:
         attrs = cf.described(time, source[data.time].attrs)
         return cls(
             quantities, data.member or "member", data.members, data.labels, time, data.time_dim,
-            attrs, forecast, level_coords,
+            attrs, forecast, level_coords, data.aliases,
         )  # fmt: skip
 
     @property
@@ -80,7 +81,12 @@ class Layout:
         return np.result_type(*(quantity.dtype for quantity in self.quantities))
 
     def hints(self, grid: Grid) -> dict[str, str]:
-        return {
+        leads = any(
+            c.dims and (c.dtype.kind == "m" or dates.is_encoded_duration(c))
+            for c in self.level_coords.values()
+        )
+        by_start = leads or self.time_attrs.get("standard_name") == "forecast_reference_time"
+        return ({"start": self.time} if by_start else {}) | {
             "member": self.member,
             "time": self.time,
             "lat": grid.lat_name,
@@ -98,7 +104,7 @@ class Layout:
     def fields(self) -> list[str]:
         """Labels such as u10 and t_850."""
         return [
-            "_".join([quantity.name, *labels])
+            "_".join([quantity.name, *filter(None, labels)])
             for quantity in self.quantities
             for labels in itertools.product(
                 *(self._labels(*level) for level in quantity.levels.items())
@@ -107,6 +113,10 @@ class Layout:
 
     def _labels(self, dim: str, size: int) -> list[str]:
         values = self.level_coords[dim].values if dim in self.level_coords else np.arange(size)
+        if values.dtype.kind == "m":
+            return [f"{hours:g}h" for hours in values.astype("m8[s]").astype(float) / 3600]
+        if size == 1 and values.dtype.kind == "f" and np.isnan(values[0]):
+            return [""]
         return [f"{value:g}" if values.dtype.kind == "f" else str(value) for value in values]
 
     def by_field(self, values: Mapping[str, Any], default: Any = None) -> list:

@@ -1,8 +1,11 @@
 """What a variable's name makes certain about its range."""
 
+import numpy as np
+from numpy import ndarray
+
 from xosg._inputs.layout import Quantity
 from xosg._labels import units
-from xosg.errors import InputError
+from xosg._model.arrays import is_value
 
 _NOT_NEGATIVE = {
     # CF standard names
@@ -29,6 +32,10 @@ _NOT_NEGATIVE = {
     "relative_humidity",
     *("surface_downwelling_shortwave_flux_in_air", "sea_surface_wave_significant_height"),
     *("atmosphere_mass_content_of_water_vapor", "sea_ice_thickness"),
+    "lwe_thickness_of_atmosphere_mass_content_of_water_vapor",
+    # Earlier standard names, which older ERA5 files have
+    *("atmosphere_water_vapor_content", "lwe_thickness_of_atmosphere_water_vapor_content"),
+    "lwe_thickness_of_atmosphere_water_vapour_content",
     # ERA5 short names
     *("tp", "cp", "lsp", "sf", "mtpr", "avg_tprate", "crr", "lsrr", "ssrd", "fdir", "tisr", "cape"),
     *("si10", "si100", "i10fg", "fg10", "tcwv", "tcw", "blh", "swh", "clwc", "ciwc"),
@@ -44,22 +51,31 @@ _FRACTIONS = {
 _WITH_UNITS = {"q": "kg kg-1", "r": "%"}
 
 
-def _scale(quantity: Quantity, unit: str) -> float | None:
-    """How many of the variable's units make this one, if they are alike."""
-    try:
-        return units.conversion(quantity.name, unit, quantity.attrs["units"])[0]
-    except (InputError, KeyError):
-        return None
-
-
 def natural_bounds(quantity: Quantity) -> tuple[float | None, float | None]:
-    name = quantity.attrs.get("standard_name", quantity.name)
+    name, own = quantity.attrs.get("standard_name", quantity.name), quantity.attrs.get("units")
     if name in _FRACTIONS:
-        return 0.0, _scale(quantity, "1")
-    certain = name in _NOT_NEGATIVE or (name in _WITH_UNITS and _scale(quantity, _WITH_UNITS[name]))
+        return 0.0, units.size_in(own, "1") and units.size_in("1", str(own))
+    certain = name in _NOT_NEGATIVE or (
+        name in _WITH_UNITS and units.size_in(own, _WITH_UNITS[name])
+    )
     return (0.0, None) if certain else (None, None)
 
 
-def is_direction(quantity: Quantity) -> bool:
-    name = quantity.attrs.get("standard_name", quantity.name)
-    return name.endswith(("_from_direction", "_to_direction")) or name in ("wdir", "mwd")
+def breaks_bounds(sample: ndarray, low: float | None, high: float | None) -> bool:
+    """Whether (time, member, field, point) is not what its name says, such as an anomaly of rain.
+
+    Packing leaves dry maps a little below zero, which breaks nothing.
+    """
+    sample = np.where(is_value(sample), sample, np.nan)
+    values = sample[~np.isnan(sample)]
+    beyond = np.abs(values - np.clip(values, low, high))
+    if not beyond.any():
+        return False
+    if (values > 0).any() and not beyond.all():
+        far = beyond.sum() > 0.25 * np.abs(values).sum() and beyond.max() > 1e-3 * np.ptp(values)
+        return bool(far)
+    flat_maps = (
+        sample.shape[-1] > 1 and not (np.fmax.reduce(sample, -1) > np.fmin.reduce(sample, -1)).any()
+    )
+    packing = beyond.max() < 1e-3 and (flat_maps or len(np.unique(beyond)) <= 3)
+    return bool(beyond.max() > 1e-12 and not packing)

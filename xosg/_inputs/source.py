@@ -107,9 +107,10 @@ class Source:
             screen = FillScreen.of(
                 quantity.name, data.data.variables[quantity.name], what, mask_fills
             )
-            conversions.append(Conversion(scale, 0.0 if differences else offset, screen))
+            relative = differences or units.is_difference(variable.attrs)
+            conversions.append(Conversion(scale, 0.0 if relative else offset, screen))
         members = (
-            member_order(layout, data.members, data.labels, what)
+            member_order(layout, data.members, data.labels, data.aliases, what)
             if same_members
             else np.arange(data.members)
         )

@@ -1,4 +1,4 @@
-"""Making a user's data tidy, once, for both accessors. Nothing here reads the values."""
+"""Making a user's data tidy, once, for both accessors. It reads next to none of the values."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +8,16 @@ import numpy as np
 import xarray as xr
 
 from xosg._inputs.axes import NAMES, Axes, Finder
+from xosg._inputs.era5t import provisional_steps, without_expver
+from xosg._inputs.fixed import held_fixed
+from xosg._inputs.positions import placed
+from xosg._inputs.steps import in_order, on_valid_times, with_digits_as_dates, with_times_decoded
 from xosg._inputs.unwrap import plain
-from xosg._labels.cf import is_dated
+from xosg._labels import cf
+from xosg._labels.crs import describes_crs
 from xosg._labels.grids import Grid
+from xosg._labels.names import is_naming, plain_labels
 from xosg._labels.times import Calendar
-from xosg._slepian import sphere
 from xosg.errors import InputError
 
 Data = xr.Dataset | xr.DataArray
@@ -47,81 +52,6 @@ def check_not_a_state(data: xr.Dataset) -> None:
         )
 
 
-def without_expver(data: xr.Dataset, flag: bool) -> xr.Dataset:
-    """Fold ERA5's `expver` dimension, final data first; if `flag`, into a label along time."""
-    if "expver" not in data.dims:
-        return data
-    versions = np.atleast_1d(data["expver"].values).astype(int)
-    layers = [data.isel(expver=index, drop=True) for index in np.argsort(versions)]
-    folded = layers[0].copy()
-    names = [name for name, variable in data.data_vars.items() if "expver" in variable.dims]
-    for layer in layers[1:]:
-        folded.update({name: folded[name].fillna(layer[name]) for name in names})
-    finder = Finder(folded)
-    if not flag or (time := finder.time()) is None:
-        return folded
-    late = xr.Variable((), versions.min() != 1)
-    for name in names:
-        filled = layers[0][name].variable.isnull() & folded[name].variable.notnull()
-        late = late | filled.any([dim for dim in filled.dims if dim not in finder.dims_of(time)])
-    return folded.assign_coords(expver=(late.dims, np.where(late.values, "0005", "0001")))
-
-
-def on_valid_times(
-    data: xr.Dataset, axes: Axes | None, hints: Axes | None = None
-) -> tuple[xr.Dataset, str | None]:
-    """The data with valid times on one dimension, and the name of the variable that holds them."""
-    finder = Finder(data, axes, hints)
-    name = finder.time()
-    if name is None or name not in data.variables:
-        return data, name
-    if " since " in str(data[name].attrs.get("units")):
-        data = data.assign_coords(
-            {name: xr.decode_cf(xr.Dataset({name: data[name].variable}))[name].variable}
-        )
-    name, data = _valid_time(data.set_coords(name), name, explicit="time" in (axes or {}))
-    dims = data[name].dims
-    if not dims:
-        # A lone step goes where time usually is: after the members, if they lead.
-        members, orders = (
-            finder.candidates("member"),
-            {key: v.dims for key, v in data.data_vars.items()},
-        )
-        data = data.expand_dims(name)
-        return data.assign(
-            {k: data[k].transpose(o[0], ...) for k, o in orders.items() if o and o[0] in members}
-        ), name
-    if len(dims) > 1:
-        orders = {key: variable.dims for key, variable in data.data_vars.items()}
-        data = data.drop_vars(dims, errors="ignore").stack(_steps=dims, create_index=False)
-        data = data.swap_dims(_steps=name)
-        for key, order in orders.items():
-            data[key] = data[key].transpose(*dict.fromkeys(name if d in dims else d for d in order))
-    return data, name
-
-
-def _valid_time(data: xr.Dataset, name: str, explicit: bool) -> tuple[str, xr.Dataset]:
-    """Where times are a forecast's start and lead, prefer or make the time at which it is valid."""
-    if name == "valid_time" or data[name].attrs.get("standard_name") == "time":
-        return name, data
-    if "valid_time" in data.coords and not explicit:
-        return "valid_time", data
-    coords = data.coords.variables
-    leads = [c for c in coords.values() if c.dtype.kind == "m"]
-    starts = [
-        c for c in coords.values() if c.ndim <= 1 and c.dtype.kind in "MO" and is_dated(c.values)
-    ]
-    if explicit or len(leads) != 1 or len(starts) != 1:
-        return name, data
-    lead = leads[0].to_base_variable()
-    start = starts[0].to_base_variable().set_dims({**starts[0].sizes, **lead.sizes})
-    offsets = lead.set_dims(start.sizes).values
-    valid = start.values + (
-        offsets if start.dtype.kind == "M" else offsets.astype("m8[us]").astype(object)
-    )
-    return "valid_time", data.assign_coords(valid_time=(start.dims, valid))
-
-
 @dataclass(frozen=True)
 class Gridded:
     """Variables that share a grid."""
@@ -149,7 +79,8 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
     if not names:
         whole = xr.Variable(tuple(data.dims), np.broadcast_to(False, tuple(data.sizes.values())))
         data = data.assign(_whole=whole)
-        by_grid = {Finder(data, finder.given).position("_whole"): ["_whole"]}
+        finder = Finder(data, finder.given)
+        by_grid = {finder.position("_whole"): ["_whole"]}
     if not chosen:
         by_grid.pop(None, None)
         by_grid = {
@@ -167,67 +98,17 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
         raise InputError(
             "Found no latitude and longitude among "
             f"{sorted(map(str, {*data.coords, *data.dims}))}. "
-            "Name them with axes={'lat': ..., 'lon': ...}, or add them with assign_coords."
+            "If some of these are degrees, name them with axes={'lat': ..., 'lon': ...}. "
+            "Otherwise add them with assign_coords, or add the grid_mapping of a projection."
         )
-    data, grid = _grid(finder, data, kept[0], *position)
+    data, grid = placed(finder, kept, *position)
     return Gridded(data, kept if names else [], grid)
 
 
 def _is_field(data: xr.Dataset, name: Hashable, axes: set[str]) -> bool:
     bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in data.variables.values()}
-    described = "grid_mapping_name" in data[name].attrs or str(name).endswith(("_bnds", "_bounds"))
+    described = describes_crs(data.variables[name]) or str(name).endswith(("_bnds", "_bounds"))
     return not described and name not in bounds | axes
-
-
-def _grid(
-    finder: Finder, data: xr.Dataset, variable: str, lat: str, lon: str
-) -> tuple[xr.Dataset, Grid]:
-    # Joining files can copy positions along time or members.
-    time = finder.time()
-    repeats = {*(finder.dims_of(time) if time else ()), *finder.candidates("member")}
-    data = data.assign_coords({
-        name: data[name].variable.isel(dict.fromkeys(repeats, 0), missing_dims="ignore")
-        for name in (lat, lon)
-        if name not in data.xindexes
-    })  # fmt: skip
-    mappings = [name for name, v in data.variables.items() if "grid_mapping_name" in v.attrs]
-    rotated = [
-        m for m in mappings if data[m].attrs["grid_mapping_name"] == "rotated_latitude_longitude"
-    ]
-    declared = data[variable].attrs.get("grid_mapping", data[variable].encoding.get("grid_mapping"))
-    mapping = [declared] if declared in mappings else rotated[:1]
-    data = data.drop_vars(set(mappings) - set(mapping)).set_coords(mapping)
-    if (lat, lon) == finder.rotated(data[variable].dims):
-        data, lat, lon = _unrotated(data, lat, lon, [m for m in mapping if m in rotated])
-    grid = Grid.of(data, lat, lon, data[variable].dims)
-    if grid.rectilinear and data[lon].ndim:
-        _, first = np.unique(np.round(sphere.unroll(data[lon].values), 4), return_index=True)
-        if len(first) < data[lon].size:
-            indexers = {str(data[lon].dims[0]): np.sort(first)}
-            data, grid = data.isel(indexers), grid.isel(indexers)
-    return data, grid
-
-
-def _unrotated(
-    data: xr.Dataset, lat: str, lon: str, mappings: list[Hashable]
-) -> tuple[xr.Dataset, str, str]:
-    """Add true positions to a rotated-pole grid, if its pole is known."""
-    data = data.assign_coords({
-        lat: data[lat].assign_attrs(standard_name="grid_latitude"),
-        lon: data[lon].assign_attrs(standard_name="grid_longitude"),
-    })  # fmt: skip
-    attrs = data[mappings[0]].attrs if mappings else {}
-    if not {"grid_north_pole_longitude", "grid_north_pole_latitude"} <= attrs.keys():
-        return data, lat, lon
-    # CF puts the true north pole at this rotated longitude; move_pole puts it at 180.
-    turn = 180 - float(attrs.get("north_pole_grid_longitude", 0))
-    vectors = sphere.unit_vectors(data[lon].values + turn, data[lat].values[:, None])
-    pole = float(attrs["grid_north_pole_longitude"]), float(attrs["grid_north_pole_latitude"])
-    true_lon, true_lat = sphere.lon_lat(sphere.move_pole(vectors, *pole))
-    names = ("lat", "lon") if lat != "lat" else ("true_lat", "true_lon")
-    return data.assign_coords(
-        {names[0]: ((lat, lon), true_lat), names[1]: ((lat, lon), true_lon)}
-    ), *names
 
 
 @dataclass(frozen=True)
@@ -236,6 +117,8 @@ class Ensemble(Gridded):
 
     member: str | None
     labels: list | None
+    # Other coordinates that name the members, such as the model of each.
+    aliases: dict[str, list]
     time: str
     calendar: Calendar
     stamps: np.ndarray
@@ -268,15 +151,24 @@ def ensemble(
     hints: Axes | None = None,
     variables: str | Sequence[str] | None = None,
     has_members: bool = True,
+    undated: bool = False,
 ) -> Ensemble:
-    """Find the axes and the variables of an ensemble, or of a field such as its mean."""
-    data = without_expver(as_dataset(data), flag=True)
+    """Find the axes and the variables of an ensemble, or of a field such as its mean.
+
+    With `undated`, times that are plain numbers stay so, to go with a state that has such times.
+    """
+    data = as_dataset(data)
     check_not_a_state(data)
-    data, time = on_valid_times(data, axes, hints)
-    finder = Finder(
-        data, {role: name for role, name in (axes or {}).items() if role != "time"}, hints
-    )
     names = _chosen(data, variables)
+    if not undated:
+        data = with_digits_as_dates(with_times_decoded(data, axes, hints), axes, hints)
+    data, time = on_valid_times(without_expver(data, flag=True), axes, hints)
+    axes = {role: name for role, name in (axes or {}).items() if role != "time"}
+    hints = {**(hints or {}), **({"time": time, "start": time} if time else {})}
+    if time is not None and time in data.variables:
+        data = _with_fixed_labels(Finder(data, axes, hints), time)
+    finder = Finder(data, axes, hints)
+    names = [name for name in names if name in data.data_vars]
     label = finder.member() if has_members else None
     if has_members and label is None:
         _refuse_without("member", finder, names, time)
@@ -292,27 +184,65 @@ def ensemble(
             f"The variables {lacking} do not lie along {sorted(map(str, needed))}. Choose others "
             "with variables=."
         )
+    if member in data[time].dims:
+        raise InputError(
+            f"Members and times both lie along {member!r}. Give each a dimension of its own, as "
+            "with set_index and unstack."
+        )
     if member and data.sizes[member] < 2:
         raise InputError(f"The data have only one member along {member!r}. {_ASK_FOR_MEMBERS}")
     found = gridded(
         Finder(data, finder.given), [n for n in names if n not in lacking], variables is not None
     )
-    labels = [_plain(x) for x in data[label].values] if label in data.variables else None
-    data, calendar, stamps, provisional = _in_order(found.data, time)
+    labels, aliases = _member_labels(data, label)
+    provisional = provisional_steps(
+        found.data[[*found.names, *found.data.data_vars.keys() & {"expver"}]], time
+    )
+    data, calendar, stamps, provisional = in_order(found.data, time, provisional)
     return Ensemble(
-        data, found.names, found.grid, member, labels, time, calendar, stamps, provisional
+        data, found.names, found.grid, member, labels, aliases, time, calendar, stamps, provisional
     )
 
 
-def _plain(label: object) -> object:
-    label = label.item() if isinstance(label, np.number) else label
-    if isinstance(label, bytes):
-        return label.decode()
-    return label if isinstance(label, int | float) else str(label)
+def _with_fixed_labels(finder: Finder, time: str) -> xr.Dataset:
+    """Labels and lone levels that were copied along time, as joining files does, on their own."""
+    data, dim = finder.data, finder.dims_of(time)[0]
+    for name, own in finder.data.coords.variables.items():
+        if dim not in own.dims or name in (time, "expver"):
+            continue
+        labels = own.ndim == 2 and (
+            name in finder.candidates("member") or (own.dtype.kind in "OSU" and is_naming(name))
+        )
+        if labels or (own.ndim == 1 and cf.is_named_as_level(name, own)):
+            data = held_fixed(data, name, [dim])
+    return data
+
+
+def _member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, dict[str, list]]:
+    """The members' own labels, and any others that say who they are."""
+    if label is None:
+        return None, {}
+    dims = data[label].dims
+    if label in data.variables and data[label].isnull().any():
+        raise InputError(f"Some labels of {label} are missing (NaN). Give each member a label.")
+    aliases = {
+        str(name): plain_labels(own.values)
+        for name, own in data.variables.items()
+        if own.dims == dims
+        and name != label
+        and own.dtype.kind in "iuOSU"
+        and (name in dims or is_naming(name))
+    }
+    return plain_labels(data[label].values) if label in data.variables else None, aliases
 
 
 def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str]:
     present = [str(name) for name in data.data_vars]
+    if not present:
+        raise InputError(
+            "The data have no variables. If their file has groups, open one: "
+            "xarray.open_datatree(path) shows them."
+        )
     if variables is None:
         return present
     names = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
@@ -343,35 +273,3 @@ def _refuse_without(role: str, finder: Finder, names: list[str], other: str | No
         _ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
     )
     raise InputError(f"{message} {advice}")
-
-
-def final_order(data: xr.Dataset, time: str, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The steps sorted by `keys`, less those that a final one replaces; and the provisional."""
-    provisional = np.zeros(len(keys), bool)
-    if "expver" in data.variables:
-        versions = data["expver"].variable
-        labels = np.char.lstrip(versions.values.astype(str), "0 ")
-        late = xr.Variable(versions.dims, np.isin(labels, ["5", "5.0"]))
-        provisional |= late.any([dim for dim in late.dims if dim not in data[time].dims]).values
-    order = np.argsort(keys, kind="stable")
-    if provisional.any():
-        order = order[~(provisional & np.isin(keys, keys[~provisional]))[order]]
-    return order, provisional
-
-
-def _in_order(data: xr.Dataset, time: str) -> tuple[xr.Dataset, Calendar, np.ndarray, np.ndarray]:
-    """Sort by time. Of a final and a provisional version of a step, keep the final."""
-    if not data[time].size:
-        raise InputError(f"The data have no steps along {time!r}. Check the selection.")
-    calendar = Calendar.of(data[time].values)
-    stamps = calendar.stamps(data[time].values)
-    order, provisional = final_order(data, time, stamps)
-    if (repeated := stamps[order][1:][np.diff(stamps[order]) == 0]).size:
-        raise InputError(
-            f"{len(repeated)} times are repeated, from {calendar.text(repeated[0])} to "
-            f"{calendar.text(repeated[-1])}. Keep one of each, for instance with drop_duplicates; "
-            "of overlapping forecasts, select steps whose valid times are distinct."
-        )
-    if not np.array_equal(order, np.arange(len(stamps))):
-        data = data.isel({data[time].dims[0]: order})
-    return data, calendar, stamps[order], provisional[order]

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import shutil
 import tempfile
 import warnings
@@ -9,19 +10,31 @@ import weakref
 import zipfile
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any
 
 import scipy
 import xarray as xr
 
 from xosg._inputs import tidy
-from xosg._inputs.axes import Axes, Finder
+from xosg._inputs.axes import Axes, Finder, finder_for
+from xosg._inputs.declared import APPLIED_RANGE
+from xosg._inputs.era5t import without_expver
+from xosg._inputs.steps import OverlappingForecastsError, on_valid_times, with_times_decoded
 from xosg._io import joining
-from xosg._runtime import require
+from xosg._io.grib import open_grib
+from xosg._runtime import require, warn
 from xosg.errors import InputError, XosgError
 
 PathLike = str | os.PathLike[str]
 _CHUNK_BYTES = 2**25
+# A data file's ending, perhaps with what a browser, wget or gzip puts after it.
+_DATA_NAME = re.compile(
+    r"(?i)\.(nc[34]?|netcdf|cdf|h(df)?5|gri?b[12]?|zip)(\.(\d+|gz|bz2|tmp))?$"
+    r"|\.(part|partial|crdownload|download)$"
+)
+_COMPANION = re.compile(
+    r"(?i)\.(txt|md|rst|log|out|err|lock|done|json|ya?ml|xml|csv|py|sh|md5|sha\d*)$"
+    r"|^(readme|licen[cs]e|makefile|\w*sums|_?success|_?done)$"
+)
 
 
 def file_format(path: Path) -> str | None:
@@ -33,7 +46,7 @@ def file_format(path: Path) -> str | None:
     for magic, name in ((b"PK\x03\x04", "zip"), (b"CDF", "netcdf"), (b"\x89HDF", "netcdf")):
         if head.startswith(magic):
             return name
-    return "grib" if b"GRIB" in head else None
+    return "grib" if re.search(rb"(?s)GRIB...[\x01\x02]", head) else None
 
 
 def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = None) -> xr.Dataset:
@@ -41,13 +54,14 @@ def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = N
 
     Files may each hold a period, a member, a level or a variable. They keep their own names, and
     come back in order of time, on one time dimension, with no encoding left that could corrupt a
-    later write.
+    later write. Forecasts that overlap come back as a table of starts and leads.
 
     Parameters
     ----------
     paths : path, glob pattern, folder, or a list of them
     axes : dict, optional
-        Names for "member", "time", "lat" or "lon", where they cannot be worked out.
+        Names for "member", "time", "lat" or "lon", where they cannot be worked out. Name a
+        forecast's start as "time" to keep its leads as a dimension.
 
     Examples
     --------
@@ -66,8 +80,13 @@ def open_with_sources(
     """The ensemble, and every path that it was read from."""
     sources = _expand(paths)
     opened = [pair for path in sources for pair in _open(path)]
-    parts = [(path, _prepared(data, axes, alone=len(opened) == 1)) for path, data in opened]
-    combined = joining.combined(parts, axes)
+    try:
+        combined = _joined(opened, axes)
+    except OverlappingForecastsError as error:
+        if error.start is None or "time" in (axes or {}):
+            raise
+        # They stay a table of starts and leads, so that a start can still be chosen.
+        combined = _joined(opened, {**(axes or {}), "time": error.start})
 
     def close() -> None:
         for _, data in opened:
@@ -100,32 +119,64 @@ def _open(path: Path) -> list[tuple[Path, xr.Dataset]]:
         if kind == "folder":
             return _open_folder(path)
         if kind == "grib":
-            return [(path, data) for data in _open_grib(path)]
+            return [(path, data) for data in open_grib(path)]
         if kind == "zarr":
             require("zarr", "zarr", "Reading Zarr")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-                return [(path, xr.open_dataset(path, engine="zarr", decode_timedelta=True))]
+            return [(path, _open_root(path, "zarr"))]
         if kind == "netcdf":
             _check_complete(path)
-            return [
-                (path, xr.open_dataset(path, engine="netcdf4", decode_timedelta=_lead_times(path)))
-            ]
+            return [(path, _open_root(path, "netcdf4"))]
     except XosgError:
         raise
     except Exception as error:  # each library has errors of its own
         raise InputError(
             f"{path} could not be read as {kind} ({error}). If it is truncated, download it again."
         ) from error
+    found = "not NetCDF, GRIB, Zarr or a zip" if path.stat().st_size else "empty"
     raise InputError(
-        f"{path} is not NetCDF, GRIB, Zarr or a zip. If it is a failed download, fetch it again."
+        f"{path} is {found}. If it is a failed download, fetch it again; if it is not data, move "
+        "it away."
     )
 
 
-def _lead_times(path: Path) -> Any:
-    """Decode durations only in coordinates: a variable in days or hours is data."""
-    with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False) as raw:
-        return {name: name in raw.coords for name in raw.variables}
+def _open_root(path: Path, engine: str) -> xr.Dataset:
+    """Durations are left as numbers, since a variable in days is data."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+        try:
+            data = xr.open_dataset(path, engine=engine, decode_timedelta=False)
+        except (ValueError, OverflowError):
+            # Such times as months since a date are decoded later.
+            data = xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False)
+        groups = _groups(path, engine)
+    has_fields = any(variable.ndim > 1 for variable in data.data_vars.values())
+    if groups:
+        advice = f"xarray.open_datatree(path)[{groups[0]!r}].to_dataset()"
+        if not has_fields:
+            raise InputError(f"{path} keeps its data in the groups {groups}. Open one: {advice}.")
+        warn(f"The groups {groups} of {path} are not read. To read one: {advice}.")
+    elif not data.variables:
+        raise InputError(f"{path} holds no variables. If it is a failed download, fetch it again.")
+    return data
+
+
+def _groups(path: Path, engine: str) -> list[str]:
+    """The groups below the root that hold fields."""
+    if engine == "zarr":
+        nested = any(path.glob("*/.zgroup")) or any(path.glob("*/*/zarr.json"))
+    else:
+        import netCDF4
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            nested = bool(file.groups)
+    if not nested:
+        return []
+    groups = xr.open_groups(path, engine=engine, decode_times=False, decode_timedelta=False)
+    for data in groups.values():
+        data.close()
+    fields = [n for n, data in groups.items() if any(v.ndim > 1 for v in data.data_vars.values())]
+    return [name.lstrip("/") for name in fields if name != "/"]
 
 
 def _check_complete(path: Path) -> None:
@@ -159,27 +210,40 @@ def _open_folder(folder: Path) -> list[tuple[Path, xr.Dataset]]:
         for p in sorted(folder.iterdir())
         if not p.name.startswith((".", "__")) and p.suffix != ".idx"
     ]
-    found = [pair for path in entries if file_format(path) for pair in _open(path)]
+    kinds = {path: file_format(path) for path in entries}
+    endings = {path.suffix for path, kind in kinds.items() if kind not in (None, "folder")}
+    wanted = [path for path, kind in kinds.items() if kind or _should_be_data(path, endings)]
+    found = [pair for path in wanted for pair in _open(path)]
     if not found:
         raise FileNotFoundError("it holds no NetCDF, GRIB or Zarr data")
     return found
 
 
-def _open_grib(path: Path) -> list[xr.Dataset]:
-    cfgrib = require("cfgrib", "grib", "Reading GRIB")
-    options = {"indexpath": "", "errors": "raise"}
-    try:
-        return [
-            xr.open_dataset(path, engine="cfgrib", backend_kwargs=options, decode_timedelta=True)
-        ]
-    except cfgrib.DatasetBuildError:
-        # Variables on different levels or steps do not fit one of cfgrib's hypercubes.
-        return list(cfgrib.open_datasets(str(path), backend_kwargs=options, decode_timedelta=True))
+def _should_be_data(path: Path, endings: set[str]) -> bool:
+    """Whether a file of no known format is a failed download, rather than notes or a script."""
+    if _DATA_NAME.search(path.name):
+        return True
+    if _COMPANION.search(path.name):
+        return False
+    return path.suffix in endings or not path.stat().st_size
+
+
+def _joined(opened: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Dataset:
+    parts = []
+    for path, data in opened:
+        try:
+            parts.append((path, _prepared(data, axes, alone=len(opened) == 1)))
+        except InputError as error:
+            error.args = (f"{path}: {error}",)
+            raise
+    return joining.combined(parts, axes)
 
 
 def _prepared(data: xr.Dataset, axes: Axes | None, alone: bool) -> xr.Dataset:
     """Chunked along time, on one time dimension, and free of the file's encoding."""
-    finder = Finder(data, None, axes)
+    axes = finder_for(data, axes).given
+    data = with_times_decoded(tidy.as_dataset(data), axes, None)
+    finder = Finder(data, axes)
     time = finder.time()
     along = finder.dims_of(time) if time else ()
     chunks: dict[Hashable, int] = dict.fromkeys(data.dims, -1)
@@ -195,12 +259,13 @@ def _prepared(data: xr.Dataset, axes: Axes | None, alone: bool) -> xr.Dataset:
             default=1,
         )
         chunks[along[0]] = stored * max(_CHUNK_BYTES // max(step_bytes * stored, 1), 1)
-    data = tidy.without_expver(data.chunk(chunks), flag=True)
+    data = without_expver(data.chunk(chunks), flag=True)
     if along or not alone:
-        data, _ = tidy.on_valid_times(data, None, axes)
+        data, _ = on_valid_times(data, axes)
     for name, variable in data.variables.items():
         variable.encoding = {
-            k: variable.encoding[k] for k in variable.encoding.keys() & {"coordinates"}
+            k: variable.encoding[k]
+            for k in variable.encoding.keys() & {"coordinates", APPLIED_RANGE}
         }
         if name in data.coords:
             variable.load()

@@ -1,239 +1,300 @@
 """Joining files that each hold a period, a member, a level or a variable."""
 
 from collections.abc import Hashable, Sequence
-from itertools import permutations
+from dataclasses import replace
+from itertools import pairwise, permutations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xosg._inputs.axes import Axes, Finder
-from xosg._inputs.tidy import final_order
-from xosg._labels import cf, units
-from xosg._labels.times import Calendar
+from xosg._inputs.axes import Axes, finder_for
+from xosg._inputs.era5t import flagged, provisional_steps
+from xosg._inputs.steps import OverlappingForecastsError, final_order, start_of
+from xosg._io import conforming, runs
+from xosg._io.conforming import in_same_order
+from xosg._io.runs import Part
+from xosg._labels import cf, names
 from xosg.errors import InputError
 
 
-def combined(parts: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Dataset:
+def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Dataset:
     """Join periods, then members, then levels, then variables."""
-    first = parts[0][1]
-    finder = Finder(first, None, axes)
+    first = files[0][1]
+    finder = finder_for(first, axes)
     time = finder.time()
-    if len(parts) == 1:
-        return first if time is None or not finder.dims_of(time) else _joined_periods([first], time)
+    if len(files) == 1:
+        return first if time is None or not finder.dims_of(time) else _in_order(first, time)
     if time is None:
-        raise InputError(f"Found no time axis in {parts[0][0]}. Name it with axes={{'time': ...}}.")
-    member = next(iter(finder.candidates("member")), "member")
-    member = (
-        str(finder.dims_of(member)[0])
-        if member in first.variables and first[member].ndim
-        else member
+        raise InputError(f"Found no time axis in {files[0][0]}. Name it with axes={{'time': ...}}.")
+    member = next(iter(finder.candidates("member")), (axes or {}).get("member", "member"))
+    member = str(next(iter(finder.dims_of(member)), member))
+    # Where the steps are the starts of forecasts, leads are as levels.
+    by_start = (
+        finder.time_is_given
+        and time != "valid_time"
+        and first[time].attrs.get("standard_name") != "time"
     )
-    groups: dict[Hashable, list[xr.Dataset]] = {}
-    for path, data in parts:
-        data = _conformed(data, first, path, axes)
-        for name in data.data_vars:
-            if set(data[time].dims) <= set(data[name].dims):
-                groups.setdefault(name, []).append(data[[name]])
-    merged = _with_own_levels([_joined_levels(files, member, time) for files in groups.values()])
-    static = first[[name for name in first.data_vars if name not in groups]]
-    return _merged([*merged, static], time).assign_attrs(first.attrs)
-
-
-def _conformed(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | None) -> xr.Dataset:
-    """With the first file's axis names, grid and units."""
-    ours, theirs = Finder(first, None, axes), Finder(data, None, axes)
-    time = ours.time()
-    names = {theirs.time(): time}
-    for role in ("member", "lat", "lon"):
-        names |= dict(zip(theirs.candidates(role)[:1], ours.candidates(role), strict=False))
-    if None in names:
-        raise InputError(f"Found no time axis in {path}. Leave it out, or name it with axes=.")
-    data = data.rename(
-        {old: new for old, new in names.items() if old != new and new not in data.variables}
-    )
-    if (dims := data[time].dims) != first[time].dims:
-        data = data.drop_vars(dims if dims[0] != time else []).swap_dims(
-            {dims[0]: first[time].dims[0]}
+    first, parts, known = conforming.with_fixed_positions(first, axes), [], dict[Hashable, dict]()
+    for path, data in files:
+        data = conforming.with_fixed_positions(data, axes)
+        data = conforming.in_same_units(
+            conforming.on_same_axes(data, first, path, axes), known, path
         )
-    calendar = Calendar.of(first[time].values)
-    calendar.check_same(Calendar.of(data[time].values), str(path))
-    if data[time].dtype.kind != first[time].dtype.kind and calendar.dated:
-        times = calendar.adopt(data[time].values)
-        data = data.assign_coords({time: (data[time].dims, times, data[time].attrs)})
-    for role in ("lat", "lon"):
-        for axis in {*ours.candidates(role)[:1]} & data.variables.keys():
-            data = _on_same_axis(data, first[axis], path)
-    for name in data.data_vars.keys() & first.data_vars.keys():
-        wanted = first[name].attrs.get("units")
-        scale, offset = units.conversion(f"{name} in {path}", data[name].attrs.get("units"), wanted)
-        if (scale, offset) != (1, 0):
-            data[name] = (data[name] * scale + offset).assign_attrs(first[name].attrs)
-    return data
+        if by_start and any(c.dtype.kind == "m" for c in data.coords.values()):
+            data = data.drop_vars("valid_time", errors="ignore")
+        parts.append(Part(path, data, time))
+    groups: dict[Hashable, list[Part]] = {}
+    static: dict[Hashable, xr.Dataset] = {}
+    for part in runs.labelled(parts, member):
+        for name, array in part.data.data_vars.items():
+            if part.dim in array.dims:
+                groups.setdefault(name, []).append(replace(part, data=part.data[[name]]))
+            else:
+                static.setdefault(name, part.data[[name]])
+    if not groups:
+        raise InputError(f"No variable of {files[0][0]} lies along {time}. Check the files.")
+    sorter = runs.Sorter(member)
+    variables = [_joined_levels(own, sorter, by_start) for own in groups.values()]
+    if len({frozenset(part.path for part in own) for own in groups.values()}) == 1:
+        variables = _padded(variables)
+    extras = [own for name, own in static.items() if name not in groups]
+    return _merged(_with_own_levels(variables), extras).assign_attrs(first.attrs)
 
 
-def _on_same_axis(data: xr.Dataset, wanted: xr.DataArray, path: Path) -> xr.Dataset:
-    def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.abs((a.astype(float) - b + 180) % 360 - 180) > 1e-4
-
-    name = wanted.name
-    if name in data.xindexes and data[name].size >= wanted.size > 0:
-        index = apart(data[name].values, wanted.values.reshape(-1, 1)).argmin(axis=1)
-        data = (
-            data if np.array_equal(index, np.arange(data[name].size)) else data.isel({name: index})
-        )
-    if data[name].shape != wanted.shape or apart(data[name].values, wanted.values).any():
-        raise InputError(
-            f"{path} is on another grid than the first file: its {name} differs. Open them apart."
-        )
-    return data.assign_coords({name: wanted.variable})
+def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
+    order = final_order(data[time].values, provisional_steps(data, time))
+    in_order = np.array_equal(order, np.arange(data[time].size))
+    return data if in_order else data.isel({data[time].dims[0]: order})
 
 
-def _member_label(
-    data: xr.Dataset, member: str, seen: dict[Any, list[xr.Dataset]], time: str
-) -> Any:
-    """What tells this file's members from other files'."""
-    if member in data.dims:
-        return tuple(sorted(data[member].values.tolist()))
-    if member in data.coords:
-        return data[member].item()
-    for attribute in ("variant_label", "realization", "realization_index", "member_id"):
-        if attribute in data.attrs:
-            emulator = data.attrs.get("source_id", data.attrs.get("model_id"))
-            return _Named(str(emulator or ""), str(data.attrs[attribute]))
-    # With no label at all, a file that repeats times is a further member.
-    for label, files in seen.items():
-        if not any(np.isin(data[time].values, other[time].values).any() for other in files):
-            return label
-    return len(seen)
+def _is_temporal(coordinate: xr.Variable) -> bool:
+    return coordinate.dtype.kind == "m" or cf.is_dated(coordinate.values)
 
 
-class _Named(tuple):
-    def __new__(cls, emulator: str, variant: str) -> "_Named":
-        return super().__new__(cls, (emulator, variant))
-
-
-def _joined_periods(parts: Sequence[xr.Dataset], time: str) -> xr.Dataset:
-    dim = parts[0][time].dims[0]
-    if any("expver" in part.coords for part in parts):
-        parts = [_with_expver_along(part, dim) for part in parts]
-    joined = parts[0]
-    if len(parts) > 1:
-        shared = set.intersection(*(set(part.coords) for part in parts))
-        parts = [_like(part.drop_vars(set(part.coords) - shared), parts[0], dim) for part in parts]
-        joined = _concatenated(sorted(parts, key=lambda part: part[time].values.min()), dim)
-    times = joined[time].values
-    order, _ = final_order(joined, time, times)
-    return joined if np.array_equal(order, np.arange(len(times))) else joined.isel({dim: order})
-
-
-def _like(part: xr.Dataset, first: xr.Dataset, along: Hashable) -> xr.Dataset:
-    """With members and levels in the first file's order."""
-    for name in (part.xindexes.keys() & first.xindexes.keys()) - {along}:
-        if set(part[name].values.tolist()) != set(first[name].values.tolist()):
-            raise InputError(
-                f"The files differ in {name}: {first[name].values.tolist()} and "
-                f"{part[name].values.tolist()}. Open them apart, and select what they share."
-            )
-        if not np.array_equal(part[name].values, first[name].values):
-            part = part.sel({name: first[name].values})
-    return part
-
-
-def _with_expver_along(part: xr.Dataset, dim: Hashable) -> xr.Dataset:
-    versions = part["expver"].values if "expver" in part.coords else np.array(1)
-    return part.assign_coords(
-        expver=(dim, np.char.zfill(np.broadcast_to(versions, part.sizes[dim]).astype(str), 4))
-    )
-
-
-def _levels(data: xr.Dataset) -> list[Hashable]:
-    return [name for name, c in data.coords.variables.items() if cf.is_level(name, c)]
-
-
-def _joined_levels(files: list[xr.Dataset], member: str, time: str) -> xr.Dataset:
-    """One variable's files, which may each hold some of its levels."""
-    for name in _levels(files[0]):
-        if any(name not in file.coords for file in files):
-            continue
-        by_level: dict[frozenset, list[xr.Dataset]] = {}
-        for file in files:
-            level = frozenset(file[name].values.astype(_comparable(file[name])).flat)
-            by_level.setdefault(level, []).append(file)
-        disjoint = sum(map(len, by_level)) == len(frozenset().union(*by_level))
-        if len(by_level) > 1 and disjoint and files[0][name].dims in ((), (name,)):
-            parts = [_joined_members(own, member, time) for own in by_level.values()]
-            _check_same_times(parts, time, f"levels ({name})")
-            parts = [part if name in part.dims else part.expand_dims(name) for part in parts]
-            return _concatenated([_like(part, parts[0], name) for part in parts], name).sortby(name)
-    return _joined_members(files, member, time)
-
-
-def _comparable(coordinate: xr.DataArray) -> np.dtype:
-    return np.dtype("f4") if coordinate.dtype.kind in "fiu" else coordinate.dtype
-
-
-def _with_own_levels(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Where variables disagree about a lone level, each keeps its own, as in height_uas."""
-    disputed = {
-        name
-        for one, other in permutations(parts, 2)
-        for name in _levels(one)
-        if name in other.coords and not one.variables[name].equals(other.variables[name])
-    }
+def _disputed(parts: Sequence[Part], along: Hashable | None = None) -> list[Hashable]:
+    """The times and the lone labels, not along this dimension, about which files disagree."""
+    first = parts[0].data
     return [
-        part.rename(
-            {
-                name: f"{name}_{next(iter(part.data_vars))}"
-                for name in disputed & {*part.coords}
-                if not part[name].ndim
-            }
+        name
+        for name, ours in first.coords.variables.items()
+        if along not in ours.dims
+        and name not in ("expver", parts[0].time)
+        and (not ours.ndim or _is_temporal(ours))
+        and any(
+            not ours.equals(part.data.variables[name])
+            and names.keys(ours.values) != names.keys(part.data[name].values)
+            for part in parts[1:]
+            if name in part.data.coords
         )
-        for part in parts
     ]
 
 
-def _concatenated(parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
+def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashable]) -> xr.Dataset:
+    """Along a dimension, which these coordinates gain."""
+    first = parts[0]
+    for part in parts[1:]:
+        if {*part.field.dims} != {*first.field.dims}:
+            raise InputError(
+                f"{first.field.name} has the dimensions {first.field.dims} in {first.path}, but "
+                f"{part.field.dims} in {part.path}. Open them apart; in GRIB, choose one kind of "
+                "level with xarray's filter_by_keys."
+            )
+    shared = set.intersection(*({*part.data.coords} for part in parts))
+    alike = [
+        in_same_order(part.data.drop_vars({*part.data.coords} - shared), first.data, dim)
+        for part in parts
+    ]
+    gaining = [name for name in coords if name in shared]
     return xr.concat(
-        parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"
+        alike,
+        dim,
+        data_vars="minimal",
+        coords=gaining or "minimal",
+        compat="override",
+        join="exact",
     )
 
 
-def _joined_members(files: list[xr.Dataset], member: str, time: str) -> xr.Dataset:
-    by_member: dict[Any, list[xr.Dataset]] = {}
-    for file in files:
-        by_member.setdefault(_member_label(file, member, by_member, time), []).append(file)
-    runs = {label: _joined_periods(parts, time) for label, parts in by_member.items()}
-    if len(runs) == 1:
-        return next(iter(runs.values()))
-    _check_same_times(list(runs.values()), time, "members")
-    models = {label[0] for label in runs if isinstance(label, _Named)}
-    parts: list[xr.Dataset] = []
-    for label, run in runs.items():
-        if isinstance(label, _Named):
-            label = "_".join(label) if len(models) > 1 else label[1]
-        if member not in run.dims:
-            run = run.assign_coords({member: run.coords.get(member, label)}).expand_dims(member)
-        parts.append(_like(run, parts[0], member) if parts else run)
-    return _concatenated(parts, member).sortby(member)
+def _joined_periods(parts: list[Part]) -> Part:
+    first, time = parts[0], parts[0].time
+    if len(parts) > 1 and time not in first.data.variables:
+        raise InputError(
+            f"The steps of {first.path} and {parts[1].path} have no times, so their order is not "
+            f"known. Give them a coordinate along {time!r}."
+        )
+    if any("expver" in part.data.coords for part in parts):
+        parts = [
+            replace(p, data=flagged(p.data, [p.dim], provisional_steps(p.data, time)))
+            for p in parts
+        ]
+    parts = sorted(parts, key=lambda part: part.stamps.min())
+    disputed = _disputed(parts, first.dim)
+    for name in disputed:
+        if name not in first.data.dims and not _is_temporal(first.data.variables[name]):
+            raise InputError(
+                f"The files of {first.field.name}, such as {first.path}, differ in {name}. If that "
+                f"names the members, pass axes={{'member': {name!r}}}; otherwise open them apart."
+            )
+    for one, other in pairwise(parts):
+        _check_copies(one, other)
+    gaining = [name for name in disputed if name not in first.data.dims]
+    data = _concatenated(parts, first.dim, gaining) if len(parts) > 1 else parts[0].data
+    return replace(first, data=_in_order(data, time))
 
 
-def _check_same_times(parts: list[xr.Dataset], time: str, what: str) -> None:
+def _check_copies(one: Part, other: Part) -> None:
+    """Two files of a member may share a step only as copies, or as two versions of ERA5."""
+    shared, ours, theirs = np.intersect1d(one.stamps, other.stamps, return_indices=True)
+    late = [provisional_steps(part.data, part.time) for part in (one, other)]
+    alike = np.flatnonzero(late[0][ours] == late[1][theirs])
+    if not len(alike) or {*one.field.dims} != {*other.field.dims}:
+        return
+    start = start_of(one.data, one.time) or start_of(other.data, other.time)
+    if start in _disputed([one, other]):
+        raise OverlappingForecastsError("The forecasts overlap.", start)
+    found = runs.differences(one, other)
+    if not found:
+        theirs_in_order = in_same_order(other.data, one.data, one.dim)[one.field.name].variable
+        a = one.field.variable.isel({one.dim: ours[alike[-1]]}).compute()
+        b = theirs_in_order.isel({one.dim: theirs[alike[-1]]}).compute()
+        # Each file is packed to a precision of its own.
+        if a.equals(b) or (
+            a.dtype.kind == "f" and not abs(a - b).max() > 1e-3 * (a.max() - a.min())
+        ):
+            return
+    raise InputError(
+        f"{one.path} and {other.path} both hold {len(shared)} times of {one.field.name} for the "
+        f"same members, but differ in {found or 'their values'}. Open them apart, or if they are "
+        "different members, give them different labels."
+    )
+
+
+def _side_by_side(parts: list[Part], what: str) -> list[Part]:
+    """Parts of the same times, rid of what they disagree about in time, and flagged alike."""
+    first, time = parts[0], parts[0].time
     for part in parts[1:]:
-        if not np.array_equal(part[time].values, parts[0][time].values):
+        if not np.array_equal(part.stamps, first.stamps):
             spans = [
-                f"{p[time].size} steps from {p[time].values[0]} to {p[time].values[-1]}"
-                for p in (parts[0], part)
+                f"{p.data[time].size} steps from {p.data[time].values[0]} to "
+                f"{p.data[time].values[-1]} in {p.path.name}"
+                for p in (first, part)
             ]
             raise InputError(
                 f"The files' {what} cover different times: {spans[0]}, and {spans[1]}. Every file "
                 f"needs the same members, and all {what} the same times; is a file missing?"
             )
+    dropped = [
+        name
+        for name in _disputed(parts)
+        if _is_temporal(first.data.variables[name]) and {*first.data[name].dims} <= {first.dim}
+    ]
+    alike = [part.data.drop_vars(dropped, errors="ignore") for part in parts]
+    if time in first.data.variables:
+        alike = [data.assign_coords({time: first.data.variables[time]}) for data in alike]
+    if any("expver" in data.coords for data in alike):
+        late = np.any([provisional_steps(data, time) for data in alike], axis=0)
+        alike = [flagged(data, [first.dim], late) for data in alike]
+    return [replace(part, data=data) for part, data in zip(parts, alike, strict=True)]
 
 
-def _merged(parts: list[xr.Dataset], time: str) -> xr.Dataset:
-    _check_same_times(parts[:-1], time, "variables")
-    static = parts[-1].drop_vars({*parts[0].coords} & {*parts[-1].coords})
-    parts = [parts[0], *(_like(part, parts[0], time) for part in parts[1:-1]), static]
-    return xr.merge(parts, compat="override", join="exact", combine_attrs="override")
+def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
+    member = sorter.member
+    members = [_joined_periods(own) for own in sorter(parts)]
+    if len(members) == 1:
+        return members[0]
+    members = _side_by_side(members, "members")
+    gaining = [n for n in _disputed(members, member) if n != member and not members[0].data[n].ndim]
+    members = [
+        run if member in run.data.dims else replace(run, data=run.data.expand_dims(member))
+        for run in members
+    ]
+    data = _concatenated(members, member, gaining)
+    if member in data.coords and len({*names.keys(data[member].values)}) < data.sizes[member]:
+        if not any(
+            names.is_naming(n) and c.dims == (member,)
+            for n, c in data.coords.items()
+            if n != member
+        ):
+            raise InputError(
+                f"Some members of {members[0].field.name} are in several files: together they have "
+                f"{data[member].values.tolist()}. Leave out the copies."
+            )
+        data = data.assign_coords({member: np.arange(data.sizes[member])})
+    return replace(members[0], data=data.sortby(member))
+
+
+def _levels(data: xr.Dataset, leads: bool = False) -> list[Hashable]:
+    coords = data.coords.variables.items()
+    return [n for n, c in coords if cf.is_level(n, c) or (leads and c.dtype.kind == "m")]
+
+
+def _joined_levels(parts: list[Part], sorter: runs.Sorter, leads: bool) -> Part:
+    """One variable's files, which may each hold some of its levels."""
+    first = parts[0].data
+    for name in _levels(first, leads):
+        if any(name not in part.data.coords for part in parts):
+            continue
+        by_level: dict[frozenset, list[Part]] = {}
+        for part in parts:
+            by_level.setdefault(frozenset(names.keys(part.data[name].values)), []).append(part)
+        disjoint = sum(map(len, by_level)) == len(frozenset().union(*by_level))
+        if len(by_level) > 1 and disjoint and first[name].dims in ((), (name,)):
+            levels = [_joined_levels(own, sorter, leads) for own in by_level.values()]
+            levels = [
+                own if name in own.data.dims else replace(own, data=own.data.expand_dims(name))
+                for own in levels
+            ]
+            levels = _side_by_side(levels, f"levels ({name})")
+            return replace(levels[0], data=_concatenated(levels, name, ()).sortby(name))
+    return _joined_members(parts, sorter)
+
+
+def _with_own_levels(parts: list[Part]) -> list[Part]:
+    """Where variables disagree about a lone level, each keeps its own, as in height_uas."""
+    disputed = {
+        name
+        for one, other in permutations([part.data for part in parts], 2)
+        for name in _levels(one)
+        if name in other.coords and not one.variables[name].equals(other.variables[name])
+    }
+
+    def own(part: Part) -> xr.Dataset:
+        lone = [name for name in disputed & {*part.data.coords} if not part.data[name].ndim]
+        return part.data.rename({name: f"{name}_{part.field.name}" for name in lone})
+
+    return [replace(part, data=own(part)) for part in parts]
+
+
+def _padded(parts: list[Part]) -> list[Part]:
+    """Variables of the same files on all their times, as where rain lacks a forecast's first step.
+
+    No file can be missing, and the variables cannot be opened apart, so the rest is left to a fit.
+    """
+    time = parts[0].time
+    if all(np.array_equal(part.stamps, parts[0].stamps) for part in parts):
+        return parts
+    times = np.unique(np.concatenate([part.data[time].values for part in parts]))
+    padded = []
+    for part in parts:
+        data = part.data.swap_dims({part.dim: time})
+        along = [
+            name
+            for name, c in data.coords.items()
+            if time in c.dims and name not in (time, "expver")
+        ]
+        data = data.drop_vars(along).reindex({time: times}, fill_value={"expver": "0001"})
+        padded.append(replace(part, data=data))
+    return padded
+
+
+def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
+    first, *others = [part.data for part in _side_by_side(variables, "variables")]
+    merged = [first]
+    for data in others:
+        for earlier in merged:
+            data = in_same_order(data, earlier)
+        merged.append(data)
+    coords = {name for data in merged for name in data.coords}
+    merged += [data.drop_vars(coords & {*data.coords}) for data in static]
+    return xr.merge(merged, compat="override", join="exact", combine_attrs="override")

@@ -11,7 +11,10 @@ _KEPT = ("long_name", "standard_name", "units", "units_metadata", "positive", "a
 _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
 )
-PRESSURE_UNITS = {"Pa", "hPa", "mb", "mbar", "millibar", "millibars", "bar", "dbar"}
+_AIR_PRESSURE_UNITS = {"Pa", "hPa", "mb", "mbar", "millibar", "millibars"}
+# Oceanographers give depth in these.
+PRESSURE_UNITS = _AIR_PRESSURE_UNITS | {"bar", "dbar", "decibar", "decibars"}
+_OF_WATER = re.compile(r"(?i)sea[ _]?(water|pressure)|ocean")
 _LEVELS = {"level", "lev", "plev", "pressure_level", "air_pressure", "height", "altitude", "depth"}
 _AXES = {"time": "T", "latitude": "Y", "longitude": "X", "height": "Z", "depth": "Z"}
 
@@ -45,10 +48,13 @@ def is_vertical(coordinate: xr.Variable) -> bool:
     return "positive" in attrs or attrs.get("axis") == "Z" or attrs.get("units") in PRESSURE_UNITS
 
 
+def is_named_as_level(name: Hashable, coordinate: xr.Variable) -> bool:
+    return bool({str(name).lower(), coordinate.attrs.get("standard_name")} & _LEVELS)
+
+
 def is_level(name: Hashable, coordinate: xr.Variable) -> bool:
     """Vertical by its attributes, or by its name."""
-    names = {str(name).lower(), coordinate.attrs.get("standard_name")}
-    return coordinate.ndim <= 1 and (is_vertical(coordinate) or bool(names & _LEVELS))
+    return coordinate.ndim <= 1 and (is_vertical(coordinate) or is_named_as_level(name, coordinate))
 
 
 def is_dated(values: np.ndarray) -> bool:
@@ -77,7 +83,11 @@ def coordinate(name: Hashable, variable: xr.Variable, **attrs: str) -> xr.Variab
         encoding |= {"units": "seconds", "dtype": "float64"}
         kept.pop("units", None)
     elif kept.get("units") in PRESSURE_UNITS and "standard_name" not in kept:
-        kept |= {"standard_name": "air_pressure", "positive": "down"}
+        kept["positive"] = "down"
+        if kept["units"] in _AIR_PRESSURE_UNITS and not _OF_WATER.search(
+            f"{name} {kept['long_name']}"
+        ):
+            kept["standard_name"] = "air_pressure"
     return xr.Variable(variable.dims, values, dict(sorted(kept.items())), encoding)
 
 

@@ -9,12 +9,14 @@ import scipy
 import xarray as xr
 from numpy import ndarray
 
-from xosg._labels import cf
+from xosg._labels import cf, names, stations
 from xosg._slepian import domains, sphere
 from xosg._slepian.domains import TOLERANCE, Outline
 from xosg.errors import InputError
 
 _LONE_CELL = 0.5
+_REACH = np.radians(TOLERANCE) * np.sqrt(2)
+_DEGREES_IN = {"rad": 180 / np.pi, "radian": 180 / np.pi, "grad": 0.9, "gon": 0.9}
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,24 @@ class Grid:
         }
         for name, standard, units in ((lat, "latitude", "north"), (lon, "longitude", "east")):
             variable = data.variables[name]
-            if "rad" in str(variable.attrs.get("units")):
-                variable = xr.Variable(variable.dims, np.degrees(variable.values))
+            if variable.dtype.kind not in "iuf":
+                raise InputError(f"The {standard} {name!r} is not a number. Convert it to degrees.")
+            if factor := _DEGREES_IN.get(
+                str(variable.attrs.get("units")).lower().split("_")[0].rstrip("s")
+            ):
+                variable = xr.Variable(variable.dims, variable.values * factor)
             if variable.attrs.get("standard_name") != f"grid_{standard}":
                 coords[name] = cf.coordinate(
                     name, variable, standard_name=standard, units=f"degrees_{units}"
                 )
         grid = cls(dims, coords, lat, lon)
-        if np.nanmax(np.abs(coords[lat].values), initial=0) > 90 + TOLERANCE:
-            raise InputError(
-                f"The latitude {lat!r} reaches {np.nanmax(np.abs(coords[lat].values)):g}, which is "
-                "past the pole. Name degrees of latitude and longitude with "
-                "axes={'lat': ..., 'lon': ...}."
-            )
+        for name, most in ((lat, 90 + TOLERANCE), (lon, 720)):
+            if (far := np.nanmax(np.abs(coords[name].values), initial=0)) > most:
+                raise InputError(
+                    f"{name!r} reaches {far:g}, which is past the pole or the globe. If that is a "
+                    "fill value, make it NaN; otherwise name degrees of latitude and longitude "
+                    "with axes={'lat': ..., 'lon': ...}."
+                )
         return grid
 
     @cached_property
@@ -88,14 +95,23 @@ class Grid:
         """False for a rotated grid whose pole is not known."""
         return self.coords[self.lat_name].attrs["standard_name"] == "latitude"
 
-    @property
+    @cached_property
     def rectilinear(self) -> bool:
         lat, lon = self.coords[self.lat_name], self.coords[self.lon_name]
+        if len(self.dims) == 1 and len(np.unique(self.lon + 1j * self.lat)) < self.size:
+            return False  # stations that share a place
         return max(lat.ndim, lon.ndim) <= 1 and not set(lat.dims) & set(lon.dims)
 
     @property
     def mapping(self) -> dict[str, str]:
         return cf.mapping_encoding(self.coords)
+
+    @property
+    def labels(self) -> dict[str, xr.Variable]:
+        """What else is known of each point of a list, such as the names of stations."""
+        positions = (self.lat_name, self.lon_name)
+        listed = len(self.dims) == 1
+        return {n: c for n, c in self.coords.items() if listed and c.dims and n not in positions}
 
     def _axis(self, name: str) -> ndarray:
         return np.atleast_1d(self.coords[name].values).astype(float)
@@ -148,7 +164,8 @@ class Grid:
 
     def find(self, other: "Grid") -> ndarray:
         """For each cell of the other grid, the cell of this one at the same place, or -1."""
-        if self.rectilinear and other.rectilinear:
+        listed = len(self.dims) == len(other.dims) == 1
+        if self.rectilinear and other.rectilinear and not listed:
             rows, columns = (
                 _nearest(
                     sphere.unit_vectors(self._axis(mine), 0),
@@ -164,6 +181,15 @@ class Grid:
             found[other._cells_by_axes()] = padded[np.ix_(rows, columns)]
             return found
         mine, theirs = (np.nan_to_num(sphere.unit_vectors(g.lon, g.lat)) for g in (self, other))
+        if listed:
+            # At a pole, only longitude tells the cells of a stacked grid apart.
+            ours, others = (
+                g.labels
+                | {"": xr.Variable(g.dims, np.round(g.lon % 360, 2) * (np.abs(g.lat) == 90))}
+                for g in (self, other)
+            )
+            mine[~self.known], theirs[~other.known] = 2, -2
+            return stations.find(mine, theirs, ours, others, _REACH)
         if mine.shape == theirs.shape and np.allclose(
             mine, theirs, rtol=0, atol=np.radians(TOLERANCE)
         ):
@@ -184,7 +210,7 @@ class Grid:
 
 def _nearest(known: ndarray, wanted: ndarray) -> ndarray:
     chord, index = scipy.spatial.KDTree(known).query(wanted)
-    return np.where(chord <= np.radians(TOLERANCE) * np.sqrt(2), index, -1)
+    return np.where(chord <= _REACH, index, -1)
 
 
 @dataclass(frozen=True)
@@ -203,7 +229,9 @@ class Footprint:
         cells = np.flatnonzero(inside[np.ix_(*indexers.values())])
         unordered = cls(grid, cells)
         along = sphere.unroll(grid.lon[cells]) if unordered._by_latitude else cells
-        return cls(grid, cells[np.lexsort([along, unordered._rows])])
+        texts = [c.values for _, c in sorted(grid.labels.items()) if names.is_text(c.values)]
+        by_name = [np.array(names.keys(text))[cells] for text in texts]
+        return cls(grid, cells[np.lexsort([*by_name, along, unordered._rows])])
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -248,15 +276,25 @@ class Footprint:
         lead = gridded.shape[: gridded.ndim - len(self.grid.dims)]
         return gridded.reshape(*lead, self.grid.size).take(self.cells, axis=-1)
 
+    def check_same_points(self, other: "Footprint", what: str) -> None:
+        """Stations may share their places with another's, and still be others."""
+        if not np.array_equal(self.cells_in(other.grid, what), other.cells):
+            raise InputError(
+                f"The points of {what} that share a place are in another order. Fit it with its "
+                "points in the first one's order."
+            )
+
     def cells_in(self, grid: Grid, what: str) -> ndarray:
         """Where these points are on another grid, which must have them all."""
         found = grid.find(self.grid)[self.cells]
         if (lacking := self.cells[found < 0]).size:
+            texts = (c.values for c in self.grid.labels.values() if names.is_text(c.values))
+            name = "".join(f"{names.keys(text)[lacking[0]]!r} at " for text in texts)
             raise InputError(
                 f"The grid of {what} lacks {len(lacking)} of the {len(self)} points needed, such "
-                f"as longitude {self.grid.lon[lacking[0]]:g}, latitude "
+                f"as {name}longitude {self.grid.lon[lacking[0]]:g}, latitude "
                 f"{self.grid.lat[lacking[0]]:g}. It has {grid}; needed are {self.grid}. Give data "
-                "that cover them, on the same grid."
+                "that cover them, on the same grid and with the same names."
             )
         return found
 

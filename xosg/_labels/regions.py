@@ -1,10 +1,8 @@
 """Regions as users name them."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -12,6 +10,8 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xosg._labels import crs
+from xosg._labels.features import Features, features_of
 from xosg._runtime import require
 from xosg._slepian.domains import Cap, Domain, Outline
 from xosg._slepian.sphere import wrap
@@ -19,6 +19,8 @@ from xosg.errors import InputError
 
 # The Arabian Peninsula of the IPCC's AR6 (Iturbide et al. 2020, CC BY 4.0).
 _ARP = [(33, 30), (47.6, 30), (60, 23.5), (60, 19.5), (53, 15), (43.7, 12)]
+# An outline is cut into at least this many pieces before it is reprojected, since edges bend.
+_RING_PIECES = 2000
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def _check_positions(positions: np.ndarray) -> None:
     ):
         raise InputError(
             f"The region spans longitudes {lon.min():g} to {lon.max():g} and latitudes "
-            f"{lat.min():g} to {lat.max():g}. Give degrees, longitude first."
+            f"{lat.min():g} to {lat.max():g}. Give degrees, longitude first; or a GeoDataFrame or "
+            "a file that names its coordinate system."
         )
 
 
@@ -141,38 +144,40 @@ def _from_geometry(geometry: shapely.Geometry, name: str) -> Region:
     return Region(outline, name)
 
 
-def _from_geojson(document: Mapping[str, Any], name: str) -> Region:
-    def shapes(item: Mapping[str, Any]) -> list[shapely.Geometry]:
-        if item["type"] == "FeatureCollection":
-            return [
-                s for feature in item["features"] if feature["geometry"] for s in shapes(feature)
-            ]
-        return [shapely.geometry.shape(item["geometry"] if item["type"] == "Feature" else item)]
+def _in_degrees(features: Features) -> list[shapely.Geometry]:
+    """The features' areas, whose edges are straight in their own coordinate system."""
+    what = f"the region {features.title}"
+    if features.crs is None or crs.is_plain_degrees(system := crs.parsed(features.crs, what)):
+        return features.shapes
+    transform = crs.to_degrees(system, what)
 
-    try:
-        parts = shapes(document)
-    except (KeyError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
-        raise InputError(
-            f"The region is not valid GeoJSON ({error!r}). Give a geometry, a Feature or a "
-            "FeatureCollection; for several named regions, call .osg.fit_mosaic."
-        ) from error
-    return _from_geometry(shapely.GeometryCollection(parts), name)
+    def area(ring: shapely.LinearRing) -> shapely.Geometry:
+        x, y = shapely.get_coordinates(ring.segmentize(ring.length / _RING_PIECES)).T
+        vertices = np.column_stack(transform(x, y))
+        if not np.isfinite(vertices).all():
+            raise InputError(
+                f"Part of {what} is off the Earth in its coordinate system, {system.name}. Correct "
+                "that system, with set_crs(..., allow_override=True)."
+            )
+        return _ring(vertices[:-1])
+
+    def polygon(own: shapely.Polygon) -> shapely.Geometry:
+        holes = shapely.union_all([area(ring) for ring in own.interiors])
+        return area(own.exterior).difference(holes)
+
+    parts = (shapely.get_parts(shapely.get_parts(shape)) for shape in features.shapes)
+    return [shapely.union_all([polygon(own) for own in some if own.area]) for some in parts]
 
 
-def _from_text(text: str) -> Region:
-    if text.upper() == "ARP":
-        return _from_geometry(shapely.Polygon(_ARP), "ARP")
-    inline = text.lstrip().startswith("{")
-    if not inline and not text.lower().endswith("json") and not os.path.isfile(text):
-        return _from_ar6(text)
-    try:
-        # Given bytes, json finds the encoding and any byte-order mark.
-        document = json.loads(text if inline else Path(text).read_bytes())
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"The region {text[:80]!r} could not be read as GeoJSON: {error}."
-        ) from error
-    return _from_geojson(document, "GeoJSON" if inline else Path(text).stem)
+def separate_regions(source: object) -> dict[str, Region] | None:
+    """Each feature of a file, of GeoJSON or of a GeoDataFrame, by name. None for anything else."""
+    named = isinstance(source, Mapping) and not isinstance(source.get("type"), str)
+    if named or isinstance(source, shapely.Geometry) or (features := features_of(source)) is None:
+        return None
+    shapes = zip(features.names, _in_degrees(features), strict=True)
+    if regions := {name: _from_geometry(shape, name) for name, shape in shapes if shape.area}:
+        return regions
+    raise InputError(f"{features.title} holds no feature with an area. Give polygons.")
 
 
 def _from_ar6(abbreviation: str) -> Region:
@@ -223,27 +228,33 @@ Shape: TypeAlias = (Region | str | os.PathLike[str] | Mapping[str, Any] | shapel
 )
 # What may be passed as a region: also a mask, a ready basis, or None for the whole grid.
 RegionLike: TypeAlias = Shape | xr.DataArray | xr.Dataset | np.ndarray | None
-# The regions of a mosaic, or a number of tiles.
+# The regions of a mosaic, the features of a file, or a number of tiles.
 RegionsLike: TypeAlias = (
-    Sequence[RegionLike] | Mapping[str, RegionLike] | NamedOutlines | int | None
+    Sequence[RegionLike]
+    | Mapping[str, RegionLike]
+    | NamedOutlines
+    | GeoInterface
+    | os.PathLike[str]
+    | int
+    | None
 )
 
 
 def as_region(region: Shape) -> Region:
-    """A Region from a name, GeoJSON, a geometry or a regionmask region."""
+    """A Region from a name, a file, GeoJSON, a geometry or a regionmask region."""
     if isinstance(region, Region):
         return region
-    if isinstance(region, str | os.PathLike):
-        return _from_text(os.fspath(region))
+    if isinstance(region, str) and region.upper() == "ARP":
+        return _from_geometry(shapely.Polygon(_ARP), "ARP")
     if isinstance(region, shapely.Geometry):
         return _from_geometry(region, region.geom_type.lower())
-    if isinstance(region, Mapping):
-        return _from_geojson(region, "GeoJSON")
-    if hasattr(region, "__geo_interface__"):
-        return _from_geojson(region.__geo_interface__, type(region).__name__)
+    if (features := features_of(region)) is not None:
+        return _from_geometry(shapely.GeometryCollection(_in_degrees(features)), features.title)
+    if isinstance(region, str | os.PathLike):
+        return _from_ar6(os.fspath(region))
     if isinstance(region, NamedOutlines):
         return _from_geometry(shapely.GeometryCollection(region.polygons), "+".join(region.abbrevs))
-    if hasattr(region, "abbrev"):
+    if hasattr(region, "abbrev") and hasattr(region, "polygon"):
         return _from_geometry(region.polygon, region.abbrev)
     raise InputError(
         f"A {type(region).__name__} is not a region. Give a name such as 'ARP', "

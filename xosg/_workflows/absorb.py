@@ -10,6 +10,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._inputs.layout import Layout
+from xosg._inputs.meaning import SeriesSample
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Ensemble
 from xosg._labels.times import Timeline
@@ -76,6 +77,7 @@ class BatchResult:
     missing: ndarray  # (time, field) counts
     beyond: ndarray  # for each field, the means that are out of bounds
     contributions: list[tuple[Contribution, Parted]]
+    series: SeriesSample
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,9 @@ class BatchJob:
         labels = StepLabels(positions, phases, provisional)
         if not whole.all():
             values, labels = values[whole], labels[whole]
+        series = SeriesSample.of(labels.positions, values)
         if not len(values):
-            return BatchResult(whole, missing, np.zeros(len(self.limits), int), [])
+            return BatchResult(whole, missing, np.zeros(len(self.limits), int), [], series)
         held = labels.provisional & self.holds_provisional
         members = values[held]
         mean, contributions = remove_mean(values), []
@@ -119,7 +122,7 @@ class BatchJob:
                 final = None if held.all() else given(own[~held], centre[~held], labels[~held])
                 parted = Parted(final, members[..., columns])
             contributions.append((everything, parted))
-        return BatchResult(whole, missing, count_beyond(mean, self.limits), contributions)
+        return BatchResult(whole, missing, count_beyond(mean, self.limits), contributions, series)
 
 
 @dataclass
@@ -217,11 +220,13 @@ def absorb(
         job, (positions, phases, data.provisional[steps]), batch, size
     )
     whole, missing, beyond = [], [], np.zeros(len(job.limits), int)
+    series = None
     with progress_bar(len(steps), "Fitting", reading.progress) as bar:
         for done in batches:
             whole.append(done.whole)
             missing.append(done.missing)
             beyond += done.beyond
+            series = done.series.after(series)
             for builder, contribution in zip(builders, done.contributions, strict=False):
                 builder.add(*contribution)
             bar.update(len(done.whole))
@@ -238,6 +243,8 @@ def absorb(
     warn_if_beyond(
         emulator.first.layout.fields, beyond / (accepted.sum() * len(emulator.footprint))
     )
+    if series is not None:
+        series.warn_of_totals(emulator.first.layout)
     if provisional.any():
         warn(
             f"{provisional.sum()} steps ({timeline.span_text(stamps[provisional])}) are "

@@ -12,7 +12,8 @@ from numpy import ndarray
 from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
 from xosg._inputs.layout import Layout
-from xosg._inputs.natural_bounds import is_direction, natural_bounds
+from xosg._inputs.meaning import warn_of_directions
+from xosg._inputs.natural_bounds import breaks_bounds, natural_bounds
 from xosg._inputs.source import Source
 from xosg._inputs.tidy import Data, Ensemble
 from xosg._labels.grids import Footprint
@@ -88,15 +89,12 @@ def fit_targets(
     reading = settings.reading
     layout = Layout.of(data)
     schema.check_names(layout, data.grid)
-    if angles := [q.name for q in layout.quantities if is_direction(q)]:
-        warn(
-            f"{', '.join(angles)}: a direction is fitted as a plain number, so 359° is far from "
-            "1°. Fit the two components instead."
-        )
+    warn_of_directions(layout)
     for target in targets:
         target.check_size(settings.basis, len(layout.fields), settings.order)
     region = Footprint.of(data.grid, np.any([target.inside for target in targets], axis=0))
-    source, count = Source.of(data, layout, region, "the data").with_first_chunk_kept()
+    source = Source.of(data, layout, region, "the data", mask_fills=reading.missing == "skip")
+    source, count = source.with_first_chunk_kept()
     sample = source.read(slice(count))
     bounds = _bounds(layout, settings.bounds, sample)
 
@@ -196,14 +194,8 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
         low, high = _pair(name, given[name]) if name in given else natural_bounds(quantity)
         if low is None and high is None:
             continue
-        values = sample[:, :, fields][is_value(sample[:, :, fields])]
-        beyond = np.abs(values - np.clip(values, low, high))
-        if (
-            name not in given
-            and beyond.sum() > 0.25 * np.abs(values).sum()
-            and beyond.max() > 1e-3 * np.ptp(values)
-            and (values > 0).any()
-        ):
+        if name not in given and breaks_bounds(values := sample[:, :, fields], low, high):
+            values = values[is_value(values)]
             warn(
                 f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to "
                 f"{values.max():g}. They are not applied; pass bounds= to insist."
@@ -242,13 +234,23 @@ def update(
     layout = emulator.first.layout
     block = tidy.named_like(data, layout.names, "the block")
     found = tidy.ensemble(
-        block, axes=axes, hints=layout.hints(emulator.footprint.grid), variables=layout.names
+        block,
+        axes=axes,
+        hints=layout.hints(emulator.footprint.grid),
+        variables=layout.names,
+        undated=emulator.first.timeline.calendar.name == "numbers",
     )
     return extended(emulator, found, overlap, reading)
 
 
 def extended(emulator: Emulator, found: Ensemble, overlap: str, reading: Reading) -> Emulator:
-    source = Source.of(found, emulator.first.layout, emulator.footprint, "the block")
+    source = Source.of(
+        found,
+        emulator.first.layout,
+        emulator.footprint,
+        "the block",
+        mask_fills=reading.missing == "skip",
+    )
     timeline = emulator.first.timeline.meeting(
         Timeline.of(found.calendar, found.stamps), "the block"
     )

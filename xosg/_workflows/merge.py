@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._inputs.source import member_order
+from xosg._inputs.matching import member_order
 from xosg._labels import cf, units
 from xosg._model import runs
 from xosg._state import containers
@@ -80,6 +80,7 @@ def _check_alike(first: State, second: State) -> None:
         if units.conversion(pair[0].name, *spelled) != (1, 0):
             check_same("units", *spelled)
     check_same_basis(first, second)
+    first.footprint.check_same_points(second.footprint, "a further state")
 
 
 def check_same_basis(first: State, second: State) -> None:
@@ -103,7 +104,11 @@ def _ends_within(state: State, other: State) -> np.ndarray:
 def _merged(first: State, second: State) -> State:
     _check_alike(first, second)
     order = member_order(
-        first.layout, second.layout.members, second.layout.labels, "a further state"
+        first.layout,
+        second.layout.members,
+        second.layout.labels,
+        second.layout.aliases,
+        "a further state",
     )
     timeline = first.timeline.meeting(second.timeline, "a further state")
     first, second = on_timeline(first, timeline), on_timeline(second, timeline)

@@ -11,7 +11,7 @@ from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
 from xosg._inputs.tidy import Data
 from xosg._labels.grids import Grid
-from xosg._labels.regions import NamedOutlines, RegionsLike
+from xosg._labels.regions import NamedOutlines, RegionsLike, separate_regions
 from xosg._runtime import warn
 from xosg._slepian import slepian, sphere
 from xosg._state import containers
@@ -63,6 +63,7 @@ def _targets(
 
 
 def _named(regions: RegionsLike, grid: Grid) -> list[tuple[str, Target]]:
+    regions = separate_regions(regions) or regions
     if isinstance(regions, NamedOutlines):
         # regionmask lets abbreviations repeat, and then looks up only the last.
         repeats = Counter(regions.abbrevs)
@@ -75,6 +76,7 @@ def _named(regions: RegionsLike, grid: Grid) -> list[tuple[str, Target]]:
     if not isinstance(regions, list | tuple):
         raise InputError(
             "regions is a list of regions, a dict of names and regions, regionmask Regions, a "
+            "file or GeoDataFrame of features, a "
             f"number of tiles, or None for an automatic tiling; got a {type(regions).__name__}."
         )
     found = [Target.of(region, grid) for region in regions]

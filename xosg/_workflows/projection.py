@@ -9,8 +9,10 @@ from numpy import ndarray
 
 from xosg._inputs import tidy
 from xosg._inputs.axes import Axes, Finder
+from xosg._inputs.era5t import without_expver
 from xosg._inputs.fills import FillScreen
 from xosg._inputs.maps import read_basis
+from xosg._inputs.steps import with_times_decoded
 from xosg._inputs.tidy import Data, Gridded
 from xosg._labels import cf
 from xosg._labels.basis import Basis
@@ -25,7 +27,7 @@ from xosg.errors import InputError
 
 
 def _gridded(data: Data, axes: Axes | None) -> Gridded:
-    dataset = tidy.without_expver(tidy.as_dataset(data), flag=False)
+    dataset = without_expver(with_times_decoded(tidy.as_dataset(data), axes, None), flag=False)
     try:
         return tidy.gridded(Finder(dataset, axes), list(dataset.data_vars))
     except InputError as error:

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._inputs.maps import on_own_grid, read_basis
+from xosg._labels import names
 from xosg._labels.basis import Basis
 from xosg._labels.grids import Footprint, Grid
 from xosg._labels.regions import RegionLike, as_region
@@ -199,6 +200,23 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
     )
 
 
+def _mask_by_labels(mask: xr.DataArray, grid: Grid) -> ndarray | None:
+    """A mask that has no positions, but the labels of the grid's stations or of its x and y."""
+    labelled = {*mask.dims} == {*grid.dims} and {
+        *mask.dims
+    } <= mask.coords.keys() & grid.coords.keys()
+    if not (labelled and grid.dims) or mask.coords.keys() & {grid.lat_name, grid.lon_name}:
+        return None
+    found = [
+        names.indices(names.keys(grid.coords[dim].values), names.keys(mask[dim].values))
+        for dim in grid.dims
+    ]
+    if any(index.max() < 0 for index in found):
+        return None
+    # Index -1, of a label that the mask lacks, falls on the padding.
+    return np.pad(mask.transpose(*grid.dims).values.astype(bool), (0, 1))[np.ix_(*found)].ravel()
+
+
 def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str]) -> ndarray:
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise InputError(
@@ -210,6 +228,8 @@ def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str])
         mask = mask.expand_dims(
             {d: grid.coords[d].values for d in grid.coords.keys() & {*grid.dims} - {*mask.dims}}
         )
+    if isinstance(mask, xr.DataArray) and (by_label := _mask_by_labels(mask, grid)) is not None:
+        return by_label
     if isinstance(mask, xr.DataArray) and any(c.ndim for c in mask.coords.values()):
         own, values = on_own_grid(mask, hints, "mask")
         found = own.find(grid)
