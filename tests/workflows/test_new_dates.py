@@ -66,13 +66,15 @@ def test_a_cycle_is_used_only_where_the_record_supports_it(steps, cycles):
 
 
 @pytest.mark.parametrize("method", ["moments", "paper"])
-def test_without_history_the_state_does_not_grow(method, tmp_path):
+def test_without_history_the_state_hardly_grows(method, tmp_path):
     ds = xosg.tutorial.synthetic_ensemble(3650, members=4, box=(0, 4, 0, 3), spacing=1, freq="1D")
     year = ds.isel(time=slice(365)).osg.fit(method=method, history=False)
     decade = ds.osg.update(year, overlap="skip")
     for name, state in (("year", year), ("decade", decade)):
         state.osg.save(tmp_path / name)
-    assert (tmp_path / "decade").stat().st_size < 1.01 * (tmp_path / "year").stat().st_size
+    # The default method keeps a few sums for each doubling of the record.
+    most = 1.01 if method == "paper" else np.log(3650) / np.log(365)
+    assert (tmp_path / "decade").stat().st_size < most * (tmp_path / "year").stat().st_size
     assert decade.osg.emulate(2, mean=ds.mean("number"), time="2020").sizes["time"] == 366
     with pytest.raises(InputError, match="no history.*mean="):
         decade.osg.emulate()

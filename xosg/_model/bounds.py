@@ -97,7 +97,9 @@ class BoundSums(Sums):
         return cls(counts, variance_function(mean, limits).sum(axis=0, dtype=float))
 
     def effects(self, steps: int) -> "BoundEffects":
-        return BoundEffects(self.near / (steps * self.variance_function.shape[1]))
+        return BoundEffects(
+            self.near / (steps * self.variance_function.shape[1]), np.ones(len(self.near))
+        )
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,8 @@ class BoundEffects:
     """What keeping to bounds does to each field, for the rest of the model to allow for."""
 
     near_bound: ndarray  # the share of values whose range a bound cuts into
+    # The share of the variance that stays linear in the anomaly that was drawn.
+    linear_share: ndarray
 
 
 def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:

@@ -32,6 +32,10 @@ class Geometry(Arrays):
         """From each point's position on the unit sphere, its relative area and its neighbours."""
         return cls(neighbours)
 
+    def matches(self, other: "Geometry") -> bool:
+        """Whether sums made with the two, on the same points, can be added."""
+        return True
+
 
 @dataclass(frozen=True)
 class Record(Arrays):
@@ -51,6 +55,8 @@ class Parameters:
     tukey: Tukey
     var: Process
     remarks: tuple[str, ...] = ()
+    # Each field's share of slow variance, by the spacing of its lattice.
+    slow: dict[int, ndarray] = field(default_factory=dict)
 
 
 class Digest:

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 SEGMENT = 64
 # The bins beyond 3.1 standard deviations, which are too wide to be stood for by their middles.
-_FAR_BINS = 128
+FAR_BINS = 128
 
 
 def _quantile(bins: ndarray, within: ndarray | float) -> ndarray:
@@ -19,8 +19,11 @@ def _quantile(bins: ndarray, within: ndarray | float) -> ndarray:
 
 
 @cache
-def _quantiles(dtype: np.dtype) -> ndarray:
-    return _quantile(np.arange(2**16), 0.5).astype(dtype)
+def quantile_table(dtype: np.dtype) -> ndarray:
+    """The middles of 2¹⁶ equally likely bins, and then of each far bin cut into 512."""
+    within = (np.arange(512)[:, None] + 0.5) / 512
+    finer = _quantile(np.arange(FAR_BINS), within).ravel()
+    return np.concatenate([_quantile(np.arange(2**16), 0.5), finer]).astype(dtype)
 
 
 class Use(IntEnum):
@@ -30,6 +33,34 @@ class Use(IntEnum):
     RESIDUAL = 1
     START = 2
     WEATHER = 3
+    LOCAL = 4
+    SLOW_PATTERNS = 5
+    SLOW_REST = 6
+    PROBE = 7
+
+
+@dataclass(frozen=True)
+class Key:
+    """One member's noise for one use, of which any value can be had without those before it."""
+
+    bits: np.uint64
+    dtype: np.dtype
+
+    def keys(self, stream: ndarray | int, indices: ndarray) -> ndarray:
+        """For `kernels.addressed_normals`: a key for each index of a numbered stream."""
+        from xosg._model import kernels
+
+        streams = np.broadcast_to(stream, indices.shape).astype(np.int64)
+        return kernels.derived_keys(self.bits, streams, indices.astype(np.int64))
+
+    def normals(self, stream: int, indices: ndarray, size: int) -> ndarray:
+        """(index, size)."""
+        from xosg._model import kernels
+
+        keys = self.keys(stream, np.arange(-(-size // 4)))
+        out = np.empty((len(indices), 4 * len(keys)), self.dtype)
+        kernels.addressed_normals(keys, indices.astype(np.int64), quantile_table(self.dtype), out)
+        return out[:, :size]
 
 
 @dataclass(frozen=True)
@@ -47,11 +78,15 @@ class Noise:
         key = (self.region, use, int(member), *divmod(int(index) % 2**64, 2**32))
         stream = np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
         bins = stream.random_raw(-(-size // 4)).astype("<u8", copy=False).view("<u2")[:size]
-        out = _quantiles(self.dtype).take(bins, mode="wrap")
-        far = np.flatnonzero(bins < _FAR_BINS)
+        out = quantile_table(self.dtype).take(bins, mode="wrap")
+        far = np.flatnonzero(bins < FAR_BINS)
         within = ((stream.random_raw(len(far)) >> 16) + 0.5) / 2**48
         out[far] = _quantile(bins[far], within)
         return out.reshape(shape)
+
+    def key(self, use: Use, member: int) -> Key:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.region, use, int(member)))
+        return Key(sequence.generate_state(1, np.uint64)[0], self.dtype)
 
     def segments(self, use: Use, member: int, segments: ndarray, size: int) -> ndarray:
         """(the steps of these segments, size)."""

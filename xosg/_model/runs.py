@@ -16,8 +16,9 @@ def joins(runs: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def coalesce(runs: ndarray) -> ndarray:
-    """Disjoint runs, sorted, with those that touch made one."""
+    """The runs, sorted, with those that touch or overlap made one."""
     runs = runs[np.argsort(runs[:, 0])]
+    runs[:, 1] = np.maximum.accumulate(runs[:, 1])
     opens, closes = joins(runs)
     return np.column_stack([runs[opens, 0], runs[closes, 1]])
 
@@ -42,3 +43,20 @@ def with_unbroken_past(positions: ndarray, lag: int) -> ndarray:
     """The indices of the sorted steps that have all of the `lag` steps before them."""
     later = np.arange(lag, len(positions))
     return later[positions[later] - positions[later - lag] == lag]
+
+
+def length(runs: ndarray) -> int:
+    return int((runs[:, 1] - runs[:, 0] + 1).sum())
+
+
+def positions_in(runs: ndarray) -> ndarray:
+    """Every step of the sorted runs."""
+    lengths = runs[:, 1] - runs[:, 0] + 1
+    return np.arange(lengths.sum()) + np.repeat(
+        runs[:, 0] - (np.cumsum(lengths) - lengths), lengths
+    )
+
+
+def gaps_of(runs: ndarray) -> ndarray:
+    """The runs of missing steps between sorted runs."""
+    return np.column_stack([runs[:-1, 1] + 1, runs[1:, 0] - 1])

@@ -80,6 +80,14 @@ class Residual(ABC):
         """(time, member, field × point) at the sorted positions, one segment after another."""
 
 
+class Offsets(ABC):
+    """What is added to the VAR to make the normals behind the coefficients."""
+
+    @abstractmethod
+    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+        """(time, member, entry) at the sorted positions, one segment after another."""
+
+
 class Scaling(ABC):
     """How the stored spread enters a member."""
 
@@ -111,6 +119,7 @@ class Sampler:
     loadings: ndarray  # (field, mode, point)
     residual: Residual | None
     scaling: Scaling
+    slow: Offsets | None = None
     # Whether the VAR starts afresh at each unbroken run, and is not stationary.
     restarts: bool = False
     remarks: tuple[str, ...] = ()
@@ -123,6 +132,8 @@ class Sampler:
         latent = simulate(
             self.var, noise, Use.INNOVATION, members, positions, runs if self.restarts else None
         )
+        if self.slow:
+            latent = map(np.add, latent, self.slow.draw(noise, members, positions))
         loadings = self.loadings.astype(noise.dtype)
         rough = self.residual and self.residual.draw(noise, members, positions)
         for steps in segment_slices(positions):

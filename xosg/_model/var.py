@@ -1,6 +1,6 @@
 """Vector autoregressions (equation 9): least squares from sums, stability, and simulation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +64,20 @@ class Var:
 
     def as_var(self) -> "Var":
         return self
+
+    def scaled(self, size: ndarray) -> "Var":
+        """The process with each entry times this."""
+        return Var(self.phi * np.outer(size, 1 / size), self.innovation * np.outer(size, size))
+
+    def autocovariances(self, first: ndarray, vectors: ndarray, count: int) -> ndarray:
+        """Vᵀ Γ(h) V for h below `count`. From the `first` Γ on, Γ(h) = Σ_p Φ_p Γ(h − p)."""
+        found = [(lagged @ vectors).T for lagged in first[:count]]
+        out = np.zeros((count, vectors.shape[1], vectors.shape[1]))
+        for lag in range(count if self.order else 1):
+            if lag >= len(first):
+                found = [*found[1:], np.hstack(found[-self.order :]) @ self.stacked]
+            out[lag] = (found[min(lag, len(found) - 1)] @ vectors).T
+        return out
 
     @cached_property
     def _decay(self) -> ndarray:
@@ -144,6 +158,28 @@ class Mixture:
     @cached_property
     def _single_mixing(self) -> ndarray:
         return self.mixing.astype(np.float32)
+
+    def scaled(self, size: ndarray) -> "Mixture":
+        return Mixture(self.phi, self.variance, self.mixing * size)
+
+    def autocovariances(self, first: ndarray, vectors: ndarray, count: int) -> ndarray:
+        """Vᵀ Γ(h) V for h below `count`, from each autoregression's response to one shock."""
+        distinct, kind = np.unique(
+            np.vstack([self.variance, self.phi]), axis=1, return_inverse=True
+        )
+        weights, responses = (
+            self.mixing @ vectors,
+            np.zeros((1, self.order + count + self.memory, distinct.shape[1])),
+        )
+        responses[0, self.order] = 1
+        replace(self, phi=distinct[1:]).advance(responses, self.order, responses.shape[1])
+        out = np.zeros((count, vectors.shape[1], vectors.shape[1]))
+        for index, (variance, response) in enumerate(
+            zip(distinct[0], responses[0, self.order :].T, strict=True)
+        ):
+            own = np.correlate(response, response[: self.memory + 1], "valid")[:count] * variance
+            out += own[:, None, None] * (weights[kind == index].T @ weights[kind == index])
+        return out
 
     def as_var(self) -> Var:
         phi = (self.mixing.T * self.phi[:, None, :]) @ np.linalg.inv(self.mixing.T)

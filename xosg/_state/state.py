@@ -12,6 +12,7 @@ from xosg._labels.grids import Footprint
 from xosg._labels.times import Timeline
 from xosg._model.climatology import Climatology, climatology
 from xosg._model.method import Method, Period, Record
+from xosg._model.moments.format1 import Format1Moments
 from xosg._model.moments.method import Moments
 from xosg._model.paper import Paper
 from xosg._model.shared import SharedSums
@@ -22,7 +23,7 @@ from xosg._state.series import Series
 FORMAT = 2
 # The one place where a method is chosen: by the state's format, and by name.
 METHODS: dict[int, dict[str, type[Method]]] = {
-    1: {"moments": Moments, "paper": Paper},
+    1: {"moments": Format1Moments, "paper": Paper},
     2: {"moments": Moments, "paper": Paper},
 }
 

@@ -13,6 +13,7 @@ from xosg._model.arrays import mean_square
 class Steps:
     anomalies: ndarray  # (time, member, field, point)
     coefficients: ndarray  # (time, member, entry)
+    basis: ndarray  # (mode, point)
 
     @property
     def members(self) -> int:
@@ -27,6 +28,13 @@ class Steps:
     def spread(self) -> ndarray:
         """√m₂, as an ensemble of one member: (time, 1, field, point)."""
         return np.sqrt(self.m2)[:, None]
+
+    @cached_property
+    def residual(self) -> ndarray:
+        """What the basis leaves of the anomalies."""
+        basis = self.basis.astype(self.anomalies.dtype)
+        smooth = (self.coefficients.reshape(-1, len(basis)) @ basis).reshape(self.anomalies.shape)
+        return np.subtract(self.anomalies, smooth, out=smooth)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import at_points, by_field, ratio
+from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch
+from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.spread import Spread
 from xosg._model.moments.yule_walker import SimpleModel, shrinkage, stable_var
 from xosg._model.sums import Sums, stored
@@ -50,8 +51,12 @@ class Dynamics:
     """The correlations that the normals behind the coefficients need, and a VAR that has them."""
 
     sums: LagSums
-    spread: Spread
+    points: Pointwise
     order: int
+
+    @property
+    def spread(self) -> Spread:
+        return self.points.spread
 
     @property
     def law(self) -> Tukey:
@@ -65,7 +70,7 @@ class Dynamics:
     def _allowance(self) -> ndarray:
         """(lag from 0, field, field): makes up for the pairs lost to gaps, and for the spread."""
         per_pair = np.r_[1, ratio(self.sums.steps, self.sums.pairs)]
-        return per_pair[:, None, None] / self.spread.attenuation_by_fields()
+        return per_pair[:, None, None] / self.points.attenuation_by_fields()
 
     @cached_property
     def latent(self) -> ndarray:
@@ -99,38 +104,42 @@ class Dynamics:
         own = self.law.latent_autocorrelation(own)
         return np.where(sums.pairs[:, None] > 0, own, np.nan)[: self.order]
 
-    def var(self) -> tuple[Process, ndarray]:
-        """The VAR, and its own autocorrelations at lags 0 and 1."""
-        persistence = (self.own_lags.reshape(-1, *self.weights.shape) * self.weights).sum(axis=2)
+    @property
+    def response(self) -> ndarray:
+        """The share of a weak correlation of each field's normals that its coefficients keep."""
+        weak = 1e-3
+        latent = self.law.latent_autocorrelation(np.full(self.weights.size, weak))
+        return (weak / latent.reshape(self.weights.shape) * self.weights).sum(axis=1)
+
+    def _stable(self, latent: ndarray, own: ndarray, size: ndarray, shrink: float) -> "FastPart":
+        """The VAR of these correlations, for entries with standard deviations `size`."""
+        weights = self.weights * np.square(size).reshape(self.weights.shape)
+        weights /= weights.sum(axis=1, keepdims=True)
+        persistence = (own.reshape(-1, *weights.shape) * weights).sum(axis=2)
         rank = (self.spread.members - 1) * self.spread.steps
-        simple = SimpleModel(self.latent[0], rank, persistence, self.weights)
-        return stable_var(self.latent, simple, self.shrinkage)
+        simple = SimpleModel(latent[0], rank, persistence, weights)
+        return FastPart(*stable_var(latent, simple, shrink))
+
+    @cached_property
+    def whole(self) -> "FastPart":
+        """The VAR that leaves nothing to a slow part."""
+        return self._stable(self.latent, self.own_lags, np.ones(self.weights.size), self.shrinkage)
+
+    def without(self, slow: ndarray) -> "FastPart":
+        """The VAR that is left beside a slow part with these autocovariances, from lag 0."""
+        size = np.sqrt(1 - slow[0].diagonal())
+        scale, simple = np.outer(size, size), self.shrinkage == 1
+        own = (self.own_lags - slow[1:].diagonal(axis1=1, axis2=2)) / size**2
+        left = self.whole.lagged[:1] - slow[:1] if simple else self.whole.lagged - slow
+        fast = self._stable(left / scale, own, size, shrink=float(simple))
+        return FastPart(fast.var.scaled(size), fast.lagged * scale)
 
 
 @dataclass(frozen=True)
-class SlepianPart:
-    """The Slepian part of e. Each point is scaled to have its share of a unit variance."""
+class FastPart:
+    var: Process
+    lagged: ndarray  # its own autocovariances, from lag 0 to its order
 
-    basis: ndarray
-    covariances: list[ndarray]  # of the coefficients at lags 0 and 1, (field, field, mode, mode)
-    gain: ndarray  # (field, point)
-    residual_share: ndarray
-
-    @classmethod
-    def of(cls, spread: Spread, latent: ndarray) -> Self:
-        """From the autocorrelations of the normals, as the model has them."""
-        basis, size = spread.basis, np.sqrt(spread.law.variance)
-        covariances = spread.law.correlation(latent) * np.outer(size, size)
-        blocks = [by_field(covariance, len(basis)) for covariance in covariances]
-        held = np.stack([at_points(blocks[0][f, f], basis) for f in range(len(blocks[0]))])
-        share = np.where((held > 0) | (spread.variance == 0), spread.residual_share, 1)
-        return cls(basis, blocks, np.sqrt(ratio(1 - share, held)), share)
-
-    @property
-    def loadings(self) -> ndarray:
-        return self.gain[:, None] * self.basis
-
-    def covariance(self, first: int, second: int, lag: int = 0) -> ndarray:
-        """Between two fields at each point."""
-        given = at_points(self.covariances[lag][first, second], self.basis)
-        return given * self.gain[first] * self.gain[second]
+    def autocovariances(self, vectors: ndarray, count: int) -> ndarray:
+        """(lag from 0, vector, vector) for the columns of `vectors`."""
+        return self.var.autocovariances(self.lagged, vectors, count)

@@ -9,6 +9,10 @@ from numpy import ndarray
 from xosg._model import runs
 from xosg._model.sums import Arrays, stored
 
+# A gap is closed once it has come more often than this, after runs of one length.
+MOST_RECURRENCES = 32
+MOST_OPEN_GAPS = 128
+
 
 @dataclass(frozen=True)
 class Edges(Arrays):
@@ -46,3 +50,16 @@ class Edges(Arrays):
 def pairs_of(positions: ndarray, depth: int) -> list[ndarray]:
     """For each lag up to `depth`, the index of the later step of each pair. None crosses a gap."""
     return [runs.with_unbroken_past(positions, lag) for lag in range(1, depth + 1)]
+
+
+def close_gaps(spans: ndarray, covered: ndarray) -> ndarray:
+    """The `covered` runs, with the gaps added that are no longer expected to be filled.
+
+    Each open gap costs its edges and its open windows. A gap that recurs, as the night does in
+    daytime data, would so make a state hold all the members. Of other gaps, the latest stay open.
+    """
+    gaps = runs.gaps_of(spans)
+    shapes = np.column_stack([np.diff(gaps), np.diff(spans[:-1])])
+    _, kind, counts = np.unique(shapes, axis=0, return_inverse=True, return_counts=True)
+    covered = runs.coalesce(np.concatenate([covered, gaps[counts[kind] > MOST_RECURRENCES]]))
+    return runs.coalesce(np.concatenate([covered, runs.gaps_of(covered)[:-MOST_OPEN_GAPS]]))

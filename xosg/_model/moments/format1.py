@@ -1,91 +1,30 @@
-"""What the basis leaves over: noise with memory, and correlation between fields and neighbours."""
+"""The default method as states of format 1 have it. What it draws for a seed must never change.
+
+It has no slow part, and its residual is smoothed along two chains of neighbours.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Self
 
 import numpy as np
 import scipy
 from numpy import ndarray
 
+from xosg._model import runs
 from xosg._model.arrays import ratio
-from xosg._model.moments.batch import Batch, between_fields, cache_sized, over_rows
-from xosg._model.moments.dynamics import SlepianPart
-from xosg._model.moments.spread import Spread, attenuation
+from xosg._model.bounds import BoundEffects
+from xosg._model.method import Parameters, Period
+from xosg._model.moments.base import CoreRecord, CoreSums, MomentsBase
+from xosg._model.moments.batch import Batch
+from xosg._model.moments.edges import Edges
+from xosg._model.moments.smooth import SlepianPart
 from xosg._model.noise import SEGMENT, Noise, Use
-from xosg._model.sampler import Residual
-from xosg._model.sums import Sums, stored
-from xosg._model.var import FORGOTTEN, lagged_rows, matrix_root
+from xosg._model.sampler import Residual, Sampler
+from xosg._model.var import FORGOTTEN, matrix_root
 
 _STRONGEST = 0.95
 _SMOOTHEST = 0.98
 _NEGLIGIBLE_WEIGHT = 0.03
-
-
-@dataclass(frozen=True)
-class ChainSums(Sums):
-    between: ndarray = stored(
-        "sum_point_between", "field field_in point", "sum of covariances between different fields"
-    )
-    adjacent: ndarray = stored(
-        "sum_point_beside", "side field point", "sum of covariances with two neighbours"
-    )
-    lagged: ndarray = stored("sum_point_lagged", "field point", "sum of covariances at lag 1")
-    spread_adjacent: ndarray = stored(
-        "sum_spread_beside", "side field point", "sum of products of neighbours' spreads"
-    )
-
-    @classmethod
-    def of(cls, batch: Batch, neighbours: ndarray) -> Self:
-        single, members = batch.single, batch.single.members
-        return cls(
-            between=between_fields(single.anomalies) / members,
-            adjacent=_with_neighbours(single.anomalies, neighbours) / members,
-            lagged=over_rows(*lagged_rows(batch.paired.anomalies, *batch.lags[0])) / members,
-            spread_adjacent=_with_neighbours(single.spread, neighbours),
-        )
-
-    def residual(self, spread: Spread, smooth: SlepianPart, neighbours: ndarray) -> "ChainResidual":
-        """Give the residual the correlations that the Slepian part leaves wanting.
-
-        For any two values of e, with residual shares a₁ and a₂,
-        (the correlation wanted) = (the Slepian part's covariance) + √(a₁a₂) (the residual's).
-        """
-        share, gain, basis = smooth.residual_share, smooth.gain, smooth.basis
-        fields, size = range(len(share)), np.sqrt(share)
-        lag = np.zeros_like(share)
-        if len(smooth.covariances) > 1:
-            wanted = _wanted(self.lagged, spread.scale_lagged[0], spread.attenuation_lagged[0])
-            lag = ratio(wanted - np.stack([smooth.covariance(f, f, lag=1) for f in fields]), share)
-        between = _wanted(self.between, spread.scale_between, spread.attenuation_between)
-        for i, j in combinations(fields, 2):
-            left = between[i, j] - smooth.covariance(i, j)
-            between[i, j] = between[j, i] = ratio(left, size[i] * size[j])
-        scale, trust = (
-            x * x[:, neighbours].swapaxes(0, 1) for x in (np.sqrt(spread.sums.m2), spread.trust)
-        )
-        adjacent = _wanted(self.adjacent, scale, attenuation(self.spread_adjacent, scale, trust))
-        weighted = np.stack([smooth.covariances[0][f, f] @ basis for f in fields])
-        for wanted, parent in zip(adjacent, neighbours, strict=True):
-            wanted -= np.einsum("fap,ap->fp", weighted, basis[:, parent]) * gain * gain[:, parent]
-            wanted[...] = ratio(wanted, size * size[:, parent])
-        return shaped_residual(size, lag, between, adjacent, neighbours)
-
-
-def _with_neighbours(values: ndarray, neighbours: ndarray) -> ndarray:
-    """Σ of each point's product with its two neighbours, (2, field, point)."""
-    products = np.zeros((2, *values.shape[2:]))
-    # The first neighbour is the point before, or none; a shifted view spares the gather.
-    products[0, :, 1:] = over_rows(values[..., 1:], values[..., :-1])
-    for part in cache_sized(values):
-        products[1] += over_rows(part, part.take(neighbours[1], axis=-1, mode="wrap"))
-    return products
-
-
-def _wanted(products: ndarray, scale: ndarray, attenuation: ndarray) -> ndarray:
-    """The correlation that e needs for members to have the data's, `products` / `scale`."""
-    return np.clip(ratio(products, scale) / attenuation, -1, 1)
 
 
 @dataclass(frozen=True)
@@ -189,3 +128,47 @@ def shaped_residual(
     filters.append(scipy.sparse.csr_array((mixing.ravel(), (rows.ravel(), columns.ravel()))))
     steps = np.log(FORGOTTEN / np.maximum(spread, FORGOTTEN)) / np.log(np.abs(memory) + 1e-9)
     return ChainResidual(fields * points, tuple(filters), memory.ravel(), int(np.ceil(steps.max())))
+
+
+class Format1Moments(MomentsBase[CoreRecord]):
+    record_type = CoreRecord
+
+    def empty_record(self, dtype: np.dtype) -> CoreRecord:
+        return CoreRecord(CoreSums.zeros(self.sizes), self.no_edges(dtype))
+
+    def record_of(self, batch: Batch, positions: ndarray, edges: Edges) -> CoreRecord:
+        return CoreRecord(CoreSums.of(batch, self.geometry.neighbours), edges)
+
+    def join(
+        self, first: Period[CoreRecord], second: Period[CoreRecord], keep_all: bool
+    ) -> CoreRecord:
+        core = first.record.core + second.record.core
+        edges, batch = self.across(first.record.edges, second.record.edges)
+        if batch:
+            core += CoreSums.of(batch, self.geometry.neighbours)
+        if not keep_all:
+            edges = edges.near_ends(runs.coalesce(np.vstack([first.runs, second.runs])), self.depth)
+        return CoreRecord(core, edges)
+
+    def parameters(self, period: Period[CoreRecord]) -> Parameters:
+        dynamics = self.dynamics(period.record, None)
+        return Parameters(dynamics.law, dynamics.whole.var)
+
+    def sampler(self, period: Period[CoreRecord], bounds: BoundEffects) -> Sampler:
+        dynamics = self.dynamics(period.record, bounds)
+        spread, wanted, neighbours = dynamics.spread, dynamics.points, self.geometry.neighbours
+        smooth = SlepianPart.of(spread, dynamics.whole.lagged, spread.residual_share)
+        size, residual = np.sqrt(smooth.residual_share), None
+        if size.any():
+            residual = shaped_residual(
+                spread=size,
+                lag=ratio(smooth.lacking_in_time(wanted), smooth.residual_share),
+                between=ratio(smooth.lacking_between(wanted), size[:, None] * size),
+                adjacent=ratio(
+                    smooth.lacking_adjacent(wanted), size * size[:, neighbours].swapaxes(0, 1)
+                ),
+                neighbours=neighbours,
+            )
+        return Sampler(
+            dynamics.law, dynamics.whole.var, smooth.loadings, residual, spread.scaling()
+        )

@@ -1,163 +1,140 @@
 """The default method: keep only sums, and derive every parameter from them on demand."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
 from xosg._model import runs
-from xosg._model.arrays import ratio
 from xosg._model.bounds import BoundEffects
-from xosg._model.method import Method, Parameters, Period, Record
-from xosg._model.moments.batch import Batch, Steps
-from xosg._model.moments.dynamics import Dynamics, LagSums, SlepianPart
-from xosg._model.moments.edges import Edges, pairs_of
-from xosg._model.moments.format1 import ChainSums
-from xosg._model.moments.law import LawSums, within_bounds
-from xosg._model.moments.spread import Spread, SpreadSums
+from xosg._model.method import Parameters, Period
+from xosg._model.moments.base import CoreRecord, CoreSums, MomentsBase
+from xosg._model.moments.batch import Batch
+from xosg._model.moments.dynamics import Dynamics, FastPart
+from xosg._model.moments.edges import Edges, close_gaps
+from xosg._model.moments.geometry import LocalGeometry
+from xosg._model.moments.residual import ResidualFit, ResidualSums
+from xosg._model.moments.slow import FEWEST_STEPS, SlowFit, SlowPart
+from xosg._model.moments.smooth import SlepianPart
+from xosg._model.moments.windows import Windows
 from xosg._model.sampler import Sampler
-from xosg._model.sums import Sums, group
+from xosg._model.sums import Sums, group, stored
 
 
 @dataclass(frozen=True)
 class MomentSums(Sums):
-    """One line for each part of the method."""
+    """The sums of the parts that format 1 lacks, one line for each."""
 
-    lags: LagSums = group(LagSums)
-    law: LawSums = group(LawSums)
-    spread: SpreadSums = group(SpreadSums)
-    residual: ChainSums = group(ChainSums)
+    residual: ResidualSums = group(ResidualSums)
+
+    @classmethod
+    def of(cls, batch: Batch, geometry: LocalGeometry) -> Self:
+        return cls(residual=ResidualSums.of(batch, geometry.families))
 
 
 @dataclass(frozen=True)
-class MomentRecord(Record):
+class MomentRecord(CoreRecord):
     sums: MomentSums = group(MomentSums)
-    edges: Edges = group(Edges)
-
-    @property
-    def steps(self) -> int:
-        return int(self.sums.lags.steps)
+    windows: Windows = group(Windows)
+    covered: ndarray = stored(
+        "covered_run", "run end", "first and last position of each run with no open gap"
+    )
 
     def with_members(self, order: ndarray) -> Self:
-        return replace(self, edges=replace(self.edges, anomalies=self.edges.anomalies[:, order]))
+        return replace(super().with_members(order), windows=self.windows.with_members(order))
 
 
-MomentPeriod = Period[MomentRecord]
-
-
-class Moments(Method[MomentRecord, MomentPeriod]):
-    name = "moments"
+class Moments(MomentsBase[MomentRecord]):
+    geometry: LocalGeometry
+    geometry_type = LocalGeometry
     record_type = MomentRecord
-    spread_name = "spread"
-    stores_whole_spread = True
 
-    @property
-    def _depth(self) -> int:
-        """The longest lag that is summed."""
-        return max(self.order, 1)
+    @cached_property
+    def _patterns(self) -> ndarray:
+        return self.geometry.broad_patterns(self.fields)
+
+    @cached_property
+    def _smooth_patterns(self) -> ndarray:
+        """(point, pattern): these take from an anomaly what the patterns take from its modes."""
+        return self.projectors[np.dtype(float)] @ (self.basis @ self._patterns.T)
 
     def empty_record(self, dtype: np.dtype) -> MomentRecord:
-        none = np.empty((0, self.members, self.fields, self.basis.shape[1]), dtype)
-        sums = MomentSums.zeros(self.sizes | {"lag": self._depth, "side": 2})
-        return MomentRecord(sums, Edges(np.empty(0, np.int64), none))
-
-    def _steps(self, anomalies: ndarray) -> Steps:
-        return Steps(anomalies, self.project(anomalies))
-
-    def _sums(self, batch: Batch) -> MomentSums:
-        return MomentSums(
-            lags=LagSums.of(batch),
-            law=LawSums.of(batch),
-            spread=SpreadSums.of(batch),
-            residual=ChainSums.of(batch, self.geometry.neighbours),
+        edges = self.no_edges(dtype)
+        return MomentRecord(
+            core=CoreSums.zeros(self.sizes),
+            edges=edges,
+            sums=MomentSums.zeros(self.sizes | {"pair": len(self.geometry.families.pairs)}),
+            windows=Windows.empty(edges.anomalies.shape[1:], len(self._patterns), dtype),
+            covered=np.empty((0, 2), np.int64),
         )
 
-    def digest(
-        self, anomalies: ndarray, positions: ndarray, keep_all: bool
-    ) -> tuple[MomentPeriod, ndarray]:
-        steps, spans = self._steps(anomalies), runs.runs_of(positions)
-        sums = self._sums(Batch(steps, steps, pairs_of(positions, self._depth)))
-        edges = Edges(positions, anomalies)
-        record = MomentRecord(sums, edges if keep_all else edges.near_ends(spans, self._depth))
-        return Period(record, spans), np.sqrt(steps.m2 * (self.members / (self.members - 1)))
-
-    def intake(self, before: MomentPeriod, block_starts: ndarray, keep_all: bool) -> "_Total":
-        return _Total(self, before, keep_all)
-
-    def join(self, first: MomentPeriod, second: MomentPeriod, keep_all: bool) -> MomentRecord:
-        """Add the sums, and the lags that run from one period into the other."""
-        edges, anomalies, later = first.record.edges.joined(second.record.edges, self._depth)
-        sums = first.record.sums + second.record.sums
-        if len(anomalies):
-            sums += self._sums(Batch(self._steps(anomalies[:0]), self._steps(anomalies), later))
-        spans = runs.coalesce(np.concatenate([first.runs, second.runs]))
-        return MomentRecord(sums, edges if keep_all else edges.near_ends(spans, self._depth))
-
-    def restep(self, record: MomentRecord, positions: ndarray) -> MomentRecord:
-        anomalies = record.edges.anomalies
-        again = self.digest(anomalies, positions, keep_all=True)[0].record
-        return replace(again, sums=self.empty_record(anomalies.dtype).sums + again.sums)
-
-    def shortfall(self, record: MomentRecord) -> str | None:
-        lags = record.sums.lags
-        if not (weight := lags.shrinkage(self.members, self.order)):
-            return None
-        more = -(-2 * self.size * self.order // (self.members - 1)) - int(lags.pairs[-1])
-        return (
-            f"The record is short: {record.steps} steps of {self.members} members for a VAR "
-            f"with {self.size * self.order} regressors. Its lags are shrunk {weight:.0%} of the "
-            f"way to a simple model. That ends after {more} more steps, or with fewer modes."
+    def record_of(self, batch: Batch, positions: ndarray, edges: Edges) -> MomentRecord:
+        return MomentRecord(
+            core=CoreSums.of(batch, self.geometry.neighbours),
+            edges=edges,
+            sums=MomentSums.of(batch, self.geometry),
+            windows=Windows.of(batch.single, positions, self._smooth_patterns),
+            covered=runs.runs_of(positions),
         )
 
-    def _dynamics(self, record: MomentRecord, bounds: BoundEffects | None) -> Dynamics:
-        sums, steps = record.sums, record.steps
-        variance = sums.lags.variance(self.members)
-        law = sums.law.law(variance, steps=steps, members=self.members, marginal=self.marginal)
-        spread = Spread(
-            sums=sums.spread,
-            members=self.members,
-            steps=steps,
-            pairs=sums.lags.pairs,
-            basis=self.basis,
-            mode_covariance=sums.lags.covariance,
-            law=law if bounds is None else within_bounds(law, bounds.near_bound),
+    def join(
+        self, first: Period[MomentRecord], second: Period[MomentRecord], keep_all: bool
+    ) -> MomentRecord:
+        """Add the sums, with the lags and the windows that reach from one period into the other."""
+        a, b = first.record, second.record
+        core, sums = a.core + b.core, a.sums + b.sums
+        edges, batch = self.across(a.edges, b.edges)
+        if batch:
+            core += CoreSums.of(batch, self.geometry.neighbours)
+            sums += MomentSums.of(batch, self.geometry)
+        covered = runs.coalesce(np.vstack([a.covered, b.covered]))
+        if runs.length(covered) < runs.length(a.covered) + runs.length(b.covered):
+            self.remarks.append(
+                "Some steps fill gaps that the state had stopped waiting for, because they "
+                "recurred or were very many. Those steps count, but their lags across the old "
+                "gaps are lost, and long means may get too little spread. Fit the whole record "
+                "in order of time to keep both."
+            )
+        if not keep_all:
+            covered = close_gaps(runs.coalesce(np.vstack([first.runs, second.runs])), covered)
+            edges = edges.near_ends(covered, self.depth)
+        windows = a.windows.joined(b.windows, covered, self._smooth_patterns)
+        return MomentRecord(core=core, edges=edges, sums=sums, windows=windows, covered=covered)
+
+    def _in_time(
+        self, period: Period[MomentRecord], dynamics: Dynamics
+    ) -> tuple[ResidualFit, FastPart, SlowPart | None]:
+        record = period.record
+        share = record.sums.residual.share(self.geometry.families, dynamics.spread)
+        smooth = SlepianPart.of(dynamics.spread, dynamics.whole.lagged, share)
+        residual = ResidualFit(record.sums.residual, dynamics.points, smooth, self.geometry)
+        if record.steps < FEWEST_STEPS:
+            return residual, dynamics.whole, None
+        fit = SlowFit(
+            sums=record.windows.totals(self._smooth_patterns),
+            positions=runs.positions_in(period.runs),
+            patterns=self._patterns,
+            dynamics=dynamics,
+            residual=residual,
         )
-        return Dynamics(sums.lags, spread, self.order)
+        return residual, *fit.solve()
 
-    def parameters(self, period: MomentPeriod) -> Parameters:
-        dynamics = self._dynamics(period.record, None)
-        return Parameters(dynamics.law, dynamics.var()[0])
+    def parameters(self, period: Period[MomentRecord]) -> Parameters:
+        dynamics = self.dynamics(period.record, None)
+        _, fast, slow = self._in_time(period, dynamics)
+        return Parameters(dynamics.law, fast.var, slow=slow.shares if slow else {})
 
-    def sampler(self, period: MomentPeriod, bounds: BoundEffects) -> Sampler:
-        dynamics = self._dynamics(period.record, bounds)
-        (var, latent), spread = dynamics.var(), dynamics.spread
-        smooth, residual = SlepianPart.of(spread, latent), None
-        if smooth.residual_share.any():
-            sums = period.record.sums.residual
-            residual = sums.residual(spread, smooth, self.geometry.neighbours)
-        return Sampler(dynamics.law, var, smooth.loadings, residual, spread.scaling())
-
-    def variance_captured(self, record: MomentRecord) -> ndarray:
-        blocks = record.sums.lags.covariance.reshape(self.fields, -1, self.fields, len(self.basis))
-        held = np.einsum("fafb,ab->f", blocks, self.basis @ self.basis.T) / self.members
-        return np.minimum(ratio(held, record.sums.spread.m2.sum(axis=1), 1), 1)
-
-    def variance_beyond_spread(self, record: MomentRecord) -> ndarray:
-        return np.zeros_like(record.sums.spread.m2)
-
-
-@dataclass
-class _Total:
-    """Sums add, so blocks play no part."""
-
-    method: Moments
-    period: MomentPeriod
-    keep_all: bool
-
-    def add(self, digest: MomentPeriod) -> None:
-        spans = runs.coalesce(np.concatenate([self.period.runs, digest.runs]))
-        self.period = Period(self.method.join(self.period, digest, self.keep_all), spans)
-
-    def finish(self) -> MomentRecord:
-        return self.period.record
+    def sampler(self, period: Period[MomentRecord], bounds: BoundEffects) -> Sampler:
+        dynamics = self.dynamics(period.record, bounds)
+        residual, fast, slow = self._in_time(period, dynamics)
+        rough = residual.residual(slow.residual if slow else {}) if residual.share.any() else None
+        return Sampler(
+            tukey=dynamics.law,
+            var=fast.var,
+            slow=slow.modes if slow else None,
+            loadings=residual.smooth.loadings,
+            residual=rough,
+            scaling=dynamics.spread.scaling(),
+        )

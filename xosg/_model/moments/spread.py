@@ -138,11 +138,11 @@ class Spread:
         """`attenuation` in time, (lag, field, point)."""
         return attenuation(self.sums.lagged, self.scale_lagged, self.trust**2)
 
-    def attenuation_by_fields(self) -> ndarray:
-        """Both together, averaged over points, as (lag from 0, field, field)."""
-        in_time = np.vstack([np.ones(len(self.variance)), self.attenuation_lagged.mean(axis=-1)])
-        between = self.attenuation_between.mean(axis=-1)
-        return between * np.sqrt(in_time[:, :, None] * in_time[:, None])
+    def attenuation_over(self, window_power: ndarray) -> ndarray:
+        """`attenuation` of a constant over windows, from Σ (Σ √m₂)² / n as (level, field)."""
+        whole = self.sums.m2.sum(axis=1)
+        trust = ratio((self.trust**2 * self.sums.m2).sum(axis=1), whole)
+        return attenuation(window_power, whole, trust)
 
     def scaling(self) -> "WeatherScaling":
         freedom = self.members - 1

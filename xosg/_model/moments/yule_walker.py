@@ -13,6 +13,28 @@ from xosg._model.var import Mixture, Process, Var
 _LEAST_RIDGE = 1e-4
 
 
+def _joint_factor(lagged: ndarray) -> tuple[ndarray, int]:
+    """The upper Cholesky factor for consecutive steps, oldest first, and whether there is none."""
+    size = lagged.shape[-1]
+    blocks = np.zeros((len(lagged), size, len(lagged), size))
+    for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
+        blocks[row, :, column] = lagged[row - column]
+    joint = blocks.reshape(len(lagged) * size, -1)
+    return scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True, clean=False)
+
+
+def constant_precision(lagged: ndarray) -> ndarray:
+    """The inverse of the largest covariance that a constant part of this process could have.
+
+    A constant of covariance S leaves the consecutive steps T − JSJᵀ, where J stacks identities.
+    That is still a covariance as long as S ≤ (JᵀT⁻¹J)⁻¹.
+    """
+    stacked = np.tile(np.eye(lagged.shape[-1]), (len(lagged), 1))
+    factor = _joint_factor(lagged)[0]
+    white = scipy.linalg.solve_triangular(factor, stacked, trans="T", check_finite=False)
+    return white.T @ white
+
+
 def yule_walker(lagged: ndarray) -> Var | None:
     """The VAR with these autocorrelations, or None if no process has them (by a margin).
 
@@ -20,11 +42,7 @@ def yule_walker(lagged: ndarray) -> Var | None:
     [[A, B], [0, C]], with C for x_t, then A⁻¹B regresses x_t on its past and CᵀC is what is left.
     """
     size = lagged.shape[-1]
-    blocks = np.zeros((len(lagged), size, len(lagged), size))
-    for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
-        blocks[row, :, column] = lagged[row - column]
-    joint = blocks.reshape(len(lagged) * size, -1)
-    factor, failed = scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True, clean=False)
+    factor, failed = _joint_factor(lagged)
     if failed or factor.diagonal().min() ** 2 < _LEAST_RIDGE / 2:
         return None
     solution = factor[:-size, -size:]
@@ -36,7 +54,9 @@ def yule_walker(lagged: ndarray) -> Var | None:
     return Var(solution.reshape(-1, size, size)[::-1].transpose(0, 2, 1), own.T @ own)
 
 
-def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+def scalar_processes(
+    autocorrelation: ndarray, later_cap: float = 0.3
+) -> tuple[ndarray, ndarray, ndarray]:
     """Durbin-Levinson for each column of (lag from 1, process), with partial correlations capped.
 
     The partial correlation at lag p is (ρ_p − Σ φ_j ρ_{p−j}) / σ², with φ and σ² of order p − 1.
@@ -48,7 +68,7 @@ def _scalar_processes(autocorrelation: ndarray) -> tuple[ndarray, ndarray, ndarr
     phi, variance = np.zeros((0, rho.shape[1])), rho[0].copy()
     for lag in range(1, len(rho)):
         expected = (phi * rho[lag - 1 : 0 : -1]).sum(axis=0)
-        cap = 0.98 if lag == 1 else 0.3
+        cap = 0.98 if lag == 1 else later_cap
         partial = np.clip(np.nan_to_num((rho[lag] - expected) / variance), -cap, cap)
         rho[lag] = expected + partial * variance
         phi = np.vstack([phi - partial * phi[::-1], partial])
@@ -110,7 +130,7 @@ class SimpleModel:
         shares = np.einsum("fm,fmg->fg", self.weights, shares / shares.sum(axis=2, keepdims=True))
         common = self.persistence.mean(axis=1, keepdims=True)
         unmix = np.linalg.inv(0.9 * shares + 0.1 * np.eye(fields))
-        processes = _scalar_processes(common + (self.persistence - common) @ unmix.T)
+        processes = scalar_processes(common + (self.persistence - common) @ unmix.T)
         return tuple(np.repeat(part, modes, axis=-1) for part in processes)
 
     def lagged(self, count: int) -> ndarray:
@@ -132,7 +152,7 @@ def shrinkage(rows: float, regressors: int) -> float:
 
 
 def stable_var(lagged: ndarray, simple: SimpleModel, shrink: float) -> tuple[Process, ndarray]:
-    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations at lags 0 and 1.
+    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations up to its order.
 
     The repair adds white noise, which mends what the Tukey inversion bent, and past one per cent
     of it also leans on the simple model, which is always stable.
@@ -145,5 +165,5 @@ def stable_var(lagged: ndarray, simple: SimpleModel, shrink: float) -> tuple[Pro
         mended /= 1 + ridge
         var = yule_walker(mended)
         if var is not None and var.memory is not None:
-            return var, mended[:2]
-    return simple.process(), simple.lagged(2)
+            return var, mended
+    return simple.process(), simple.lagged(len(simple.persistence) + 1)

@@ -1,0 +1,133 @@
+"""The loops that NumPy cannot vectorise, compiled by numba. Import this only where it is used.
+
+Arrays here are point by point, with time or some other sample along the last axis.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.noise import FAR_BINS, SEGMENT
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BIN = np.uint64(0xFFFF)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"contract", "reassoc"},
+        "error_model": "numpy",
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # there is no folder to cache it in
+        return numba.njit(**options)(function)
+
+
+@numba.njit(inline="always")
+def _scrambled(bits: np.uint64) -> np.uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@_compiled
+def derived_keys(key: np.uint64, streams: ndarray, indices: ndarray) -> ndarray:
+    keys = np.empty(len(indices), np.uint64)
+    for i in range(len(keys)):
+        own = _scrambled(key + np.uint64(streams[i]) * _GOLDEN)
+        keys[i] = _scrambled(own + np.uint64(indices[i]) * _GOLDEN)
+    return keys
+
+
+@_compiled
+def addressed_normals(keys: ndarray, ids: ndarray, table: ndarray, out: ndarray) -> None:
+    """Fill out[i, 4k : 4k + 4] with normals that depend only on ids[i] and keys[k].
+
+    `table` is `noise.quantile_table`.
+    """
+    for i in range(len(ids)):
+        offset = np.uint64(ids[i]) * _GOLDEN
+        for k in range(len(keys)):
+            bits = _scrambled(keys[k] + offset)
+            for lane in range(4):
+                index = (bits >> np.uint64(16 * lane)) & _BIN
+                if index < FAR_BINS:
+                    finer = _scrambled(bits + np.uint64(lane + 1)) >> np.uint64(55)
+                    index = np.uint64(2**16) + (finer * np.uint64(FAR_BINS) + index)
+                out[i, 4 * k + lane] = table[index]
+
+
+@_compiled
+def persist(x: ndarray, memory: ndarray, fresh: ndarray, carried: ndarray) -> None:
+    """In each row, x_t ← memory · x_{t−1} + fresh · x_t. `carried` holds the last x."""
+    for i in range(len(x)):
+        a, b, last = memory[i], fresh[i], carried[i]
+        for t in range(0, SEGMENT, 2):
+            # Two steps at a time halve the chain of values that must wait for one another.
+            first = b * x[i, t]
+            second = a * first + b * x[i, t + 1]
+            x[i, t] = a * last + first
+            last = (a * a) * last + second
+            x[i, t + 1] = last
+        carried[i] = last
+
+
+@_compiled
+def colour(
+    shocks: ndarray, mixing: ndarray, parents: ndarray, weights: ndarray, x: ndarray
+) -> None:
+    """x[f, p] = Σ_g mixing[p, f, g] shocks[g, p] + Σ_j weights[f, p, j] x[f, parents[p, j]].
+
+    Points are taken in order, and each one's parents come before it, or are −1.
+    """
+    row = np.empty(SEGMENT, x.dtype)
+    for f in range(x.shape[0]):
+        for p in range(x.shape[1]):
+            for t in range(SEGMENT):
+                row[t] = 0
+            for g in range(shocks.shape[0]):
+                weight = mixing[p, f, g]
+                for t in range(SEGMENT):
+                    row[t] += weight * shocks[g, p, t]
+            for j in range(parents.shape[1]):
+                parent, weight = parents[p, j], weights[f, p, j]
+                if parent >= 0:
+                    for t in range(SEGMENT):
+                        row[t] += weight * x[f, np.uint64(parent), t]
+            for t in range(SEGMENT):
+                x[f, p, t] = row[t]
+
+
+@_compiled
+def by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, member: int) -> None:
+    """out[t, member, i] = scale[i] x[rows[i], t]."""
+    for start in range(0, len(rows), 16):
+        for t in range(SEGMENT):
+            for i in range(np.uint64(start), np.uint64(min(start + 16, len(rows)))):
+                out[t, member, i] = scale[i] * x[np.uint64(rows[i]), t]
+
+
+@_compiled
+def pair_products(values: ndarray, pairs: ndarray, out: ndarray) -> None:
+    """Add Σ_r values[r, f, i] values[r, f, j] to out[f, k], for each pair k = (i, j)."""
+    rows, fields, points = values.shape
+    x = np.empty((points, 2 * SEGMENT), values.dtype)
+    for f in range(fields):
+        for first in range(0, rows, 2 * SEGMENT):
+            count = min(2 * SEGMENT, rows - first)
+            for start in range(0, points, 16):
+                for r in range(2 * SEGMENT):
+                    for p in range(np.uint64(start), np.uint64(min(start + 16, points))):
+                        x[p, r] = values[np.uint64(first + r), f, p] if r < count else 0
+            for k in range(len(pairs)):
+                i, j = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
+                total = x.dtype.type(0)
+                for r in range(2 * SEGMENT):
+                    total += x[i, r] * x[j, r]
+                out[f, k] += total

@@ -1,0 +1,35 @@
+"""Slow processes of unit variance, drawn on coarse lattices of time.
+
+Independent normals sit on nodes `spacing` steps apart. A step takes its four nearest, weighted by
+a Hann window, whose squares always sum to the same. So any step can be drawn alone, and the
+process is forgotten after four spacings. A spacing of `CONSTANT` never changes.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+CONSTANT = 0
+
+
+def neighbours(positions: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
+    """The four nodes of each step and their weights, both (time, 4)."""
+    if spacing == CONSTANT:
+        return np.tile(np.arange(4), (len(positions), 1)), np.full((len(positions), 4), 0.5)
+    before, past = np.divmod(positions[:, None], spacing)
+    offsets = np.arange(-1, 3)
+    return before + offsets, np.sqrt(2 / 3) * np.cos(np.pi / 4 * (past / spacing - offsets)) ** 2
+
+
+def weights(positions: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
+    """The distinct nodes of these steps, and the weights (time, node)."""
+    nodes, own = neighbours(positions, spacing)
+    distinct, columns = np.unique(nodes, return_inverse=True)
+    matrix = np.zeros((len(positions), len(distinct)))
+    np.put_along_axis(matrix, columns.reshape(nodes.shape), own, axis=1)
+    return distinct, matrix
+
+
+def correlation(spacing: int, lag: int) -> float:
+    """The autocorrelation, averaged over a step's place between the nodes."""
+    x = 0 if spacing == CONSTANT else min(lag / (4 * spacing), 1)
+    return float((1 - x) * (2 + np.cos(2 * np.pi * x)) / 3 + np.sin(2 * np.pi * x) / (2 * np.pi))

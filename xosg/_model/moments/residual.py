@@ -1,0 +1,193 @@
+"""What the basis leaves over: a field with the data's local covariance, and with memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model import lattice, vecchia
+from xosg._model.arrays import ratio
+from xosg._model.moments.batch import Batch
+from xosg._model.moments.geometry import LocalGeometry
+from xosg._model.moments.pointwise import Pointwise
+from xosg._model.moments.smooth import SlepianPart
+from xosg._model.moments.spread import Spread
+from xosg._model.noise import SEGMENT, Noise, Use, quantile_table
+from xosg._model.sampler import Residual
+from xosg._model.sums import Sums, stored
+from xosg._model.var import FORGOTTEN, matrix_root
+
+_STRONGEST = 0.95
+
+
+@dataclass(frozen=True)
+class ResidualSums(Sums):
+    local: ndarray = stored(
+        "sum_residual_local", "field pair", "sum of the residual's products between nearby points"
+    )
+
+    @classmethod
+    def of(cls, batch: Batch, families: vecchia.Families) -> Self:
+        return cls(families.products(batch.single.residual))
+
+    def m2(self, families: vecchia.Families, members: int) -> ndarray:
+        """Σ_t of the residual's second moment, (field, point)."""
+        return families.squares(self.local) / members
+
+    def share(self, families: vecchia.Families, spread: Spread) -> ndarray:
+        """Of the variance at each (field, point). The Slepian part has the rest."""
+        m2 = self.m2(families, spread.members)
+        share = ratio(m2, m2 + spread.slepian_m2)
+        return np.where(share < 1e-5, 0, share)
+
+
+@dataclass(frozen=True)
+class ResidualFit:
+    """The residual of e. In space it is the data's residual.
+
+    In time and between fields, it makes up what the Slepian part lacks. That is too noisy to take
+    from one point where the residual is small, so it is pooled over each family.
+    """
+
+    sums: ResidualSums
+    wanted: Pointwise
+    smooth: SlepianPart
+    geometry: LocalGeometry
+
+    @property
+    def share(self) -> ndarray:
+        return self.smooth.residual_share
+
+    def _pooled(self, covariance: ndarray, scale: ndarray) -> ndarray:
+        """A correlation, from sums over each point's family. A large residual needs less help."""
+        members, own = self.geometry.families.members, 10 * scale**2
+        pooled = (x[..., members].mean(axis=-1) + own * x for x in (covariance, scale))
+        return np.clip(ratio(next(pooled), next(pooled)), -1, 1)
+
+    @cached_property
+    def persistence(self) -> ndarray:
+        """The correlation at lag 1."""
+        return self._pooled(self.smooth.lacking_in_time(self.wanted), self.share)
+
+    def _filter(self) -> tuple[vecchia.Filter, ndarray]:
+        """The filter, and the standard deviation (field, point in order) of what it gives.
+
+        Two fields filter their shocks differently, so even the same shocks leave them only so
+        alike. The shocks' correlation is raised to make up for that.
+        """
+        geometry, families, spread = self.geometry, self.geometry.families, self.wanted.spread
+        samples = (spread.members - 1) * spread.steps
+        local = vecchia.steadied(families.correlations(self.sums.local), geometry.chords, samples)
+        fits = [vecchia.regression(families.matrices(field)[geometry.order]) for field in local]
+        weights, left = map(np.stack, zip(*fits, strict=True))
+        shared = vecchia.Filter(geometry.ordered_parents, weights, left.T[:, :, None])
+        covariance = shared.covariance(np.dtype(float))
+        size = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+        alike = np.maximum(covariance / (size[:, :, None] * size[:, None]), 0.1)
+        root = np.sqrt(self.share)
+        wanted = self._pooled(self.smooth.lacking_between(self.wanted), root[:, None] * root)
+        wanted = np.clip(wanted.transpose(2, 0, 1)[geometry.order] / alike, -1, 1)
+        mixing = matrix_root(wanted + np.eye(len(root)))
+        mixing *= (left.T / np.linalg.norm(mixing, axis=2))[:, :, None]
+        return replace(shared, mixing=mixing), size.T
+
+    def fast(self, slow: dict[int, ndarray]) -> tuple[ndarray, ndarray]:
+        """The share and the memory that are left beside these slow shares, by lattice spacing."""
+        share = 1 - sum(slow.values(), np.zeros_like(self.share))
+        lag = self.persistence - sum(lattice.correlation(s, 1) * part for s, part in slow.items())
+        memory = np.clip(lag / share, -_STRONGEST, _STRONGEST)
+        return share, memory * (self.persistence != 0)
+
+    def residual(self, slow: dict[int, ndarray]) -> "LocalResidual":
+        """The residual, of whose variance `slow` has these shares."""
+        order, (spatial, size), (fast, memory) = (
+            self.geometry.order,
+            self._filter(),
+            self.fast(slow),
+        )
+        return LocalResidual(
+            filter=spatial,
+            ids=np.arange(memory.size).reshape(memory.shape)[:, order],
+            memory=memory[:, order],
+            fresh=np.sqrt(fast * (1 - memory**2))[:, order],
+            slow={spacing: np.sqrt(part[:, order]) for spacing, part in slow.items()},
+            points=self.geometry.rank,
+            scale=np.sqrt(self.share) / size[:, self.geometry.rank],
+        )
+
+
+@dataclass(frozen=True)
+class LocalResidual(Residual):
+    """Shocks with memory, and perhaps slow parts, that a Vecchia filter then spreads in space.
+
+    Memory comes first so that it may differ from point to point without changing any one map.
+    Arrays of (field, point) are in the filter's order, apart from `scale`.
+    """
+
+    filter: vecchia.Filter
+    ids: ndarray  # what each shock's noise is addressed by
+    memory: ndarray
+    fresh: ndarray
+    slow: dict[int, ndarray]  # standard deviations, by the spacing of their lattice
+    points: ndarray  # where the points to give are in the filter's order
+    scale: ndarray
+
+    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+        from xosg._model import kernels
+
+        dtype, ids, table = noise.dtype, self.ids.ravel(), quantile_table(noise.dtype)
+        spatial = self.filter.astype(dtype)
+        memory, fresh, scale = (
+            a.astype(dtype).ravel() for a in (self.memory, self.fresh, self.scale)
+        )
+        rows = (self.points + self.ids.shape[1] * np.arange(len(self.scale))[:, None]).ravel()
+        carried = np.zeros((len(members), len(ids)), dtype)
+        shocks = np.empty((len(ids), SEGMENT), dtype)
+        field = np.empty((*self.filter.weights.shape[:2], SEGMENT), dtype)
+        roots = [noise.key(Use.LOCAL, member) for member in members]
+        wanted = positions // SEGMENT
+        for segment in np.unique(wanted[:, None] - np.arange(self._warm_up + 1)):
+            steps = positions[wanted == segment] - segment * SEGMENT
+            values = np.empty((SEGMENT if len(steps) else 0, len(members), len(rows)), dtype)
+            slow = self._slow_nodes(segment, dtype) if self.slow and len(steps) else None
+            for column, root in enumerate(roots):
+                keys = root.keys(-1, segment * (SEGMENT // 4) + np.arange(SEGMENT // 4))
+                kernels.addressed_normals(keys, ids, table, shocks)
+                kernels.persist(shocks, memory, fresh, carried[column])
+                if slow:
+                    spacings, groups, sizes, weights = slow
+                    nodes = np.empty_like(sizes)
+                    kernels.addressed_normals(root.keys(spacings, groups), ids, table, nodes)
+                    nodes *= sizes
+                    shocks += nodes @ weights
+                if len(steps):
+                    spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=field)
+                    kernels.by_time(field.reshape(-1, SEGMENT), rows, scale, values, column)
+            if len(steps):
+                yield values if len(steps) == SEGMENT else values[steps]
+
+    @property
+    def _warm_up(self) -> int:
+        """The segments after which a start from zero is forgotten."""
+        steps = np.log(FORGOTTEN) / np.log(np.abs(self.memory).max() + 1e-300)
+        return int(np.ceil(round(steps) / SEGMENT))
+
+    def _slow_nodes(self, segment: int, dtype: np.dtype) -> tuple[ndarray, ...]:
+        """The lattice nodes that reach a segment, in groups of four, as normals come.
+
+        Returns each group's spacing and index, the nodes' sizes (shock, node), and their weights
+        (node, step).
+        """
+        parts = []
+        for spacing, size in self.slow.items():
+            nodes, weights = lattice.weights(segment * SEGMENT + np.arange(SEGMENT), spacing)
+            groups = np.unique(nodes // 4)
+            padded = np.zeros((4 * len(groups), SEGMENT), dtype)
+            padded[nodes - 4 * groups[0]] = weights.T
+            sizes = np.repeat(size.astype(dtype).reshape(1, -1), len(padded), axis=0)
+            parts.append((np.full(len(groups), spacing), groups, sizes, padded))
+        spacings, groups, sizes, weights = map(np.concatenate, zip(*parts, strict=True))
+        return spacings, groups, np.ascontiguousarray(sizes.T), weights
