@@ -95,7 +95,7 @@ def test_data_with_no_slow_part_get_none(seed):
     """Patterns that persist for different times must not be taken for a slow part."""
     random = np.random.default_rng(seed)
     x = ar1(random, 0.1, (10, 1280, 8, 10)) + ar1(random, 0.8, (10, 1280, 1, 1))
-    drawn = gridded(x=x).osg.fit().osg.emulate(60, seed=0).x
+    drawn = gridded(x=x).osg.fit().osg.emulate(200, seed=0).x
     for steps in (8, 32, 128):
         fine, broad = ar1_mean_variance(0.1, steps), ar1_mean_variance(0.8, steps)
         assert np.sqrt(mean_variance(drawn, steps).mean() / (fine + broad)) == pytest.approx(

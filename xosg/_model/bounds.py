@@ -12,7 +12,7 @@ from xosg._model.arrays import ratio
 from xosg._model.sums import Sums, stored
 
 # Beyond this many standard deviations from the mean, a bound changes neither mean nor spread.
-_OUT_OF_REACH = 5.0
+OUT_OF_REACH = 5.0
 
 
 def _censored_moments(a: ndarray) -> tuple[ndarray, ndarray, ndarray]:
@@ -24,7 +24,7 @@ def _censored_moments(a: ndarray) -> tuple[ndarray, ndarray, ndarray]:
 @cache
 def _table() -> tuple[ndarray, ndarray, ndarray]:
     """Against mean / spread: the μ and σ, in spreads, for which max(0, μ + σZ) has both."""
-    a = np.linspace(-4, _OUT_OF_REACH + 1, 1001)
+    a = np.linspace(-4, OUT_OF_REACH + 1, 1001)
     _, first, second = _censored_moments(a)
     spread = np.sqrt(second - first**2)
     return first / spread, a / spread, 1 / spread
@@ -40,7 +40,7 @@ def _one_sided(room: ndarray, spread: ndarray) -> tuple[ndarray, ndarray]:
 def _two_sided(room: ndarray, spread: ndarray, width: float) -> tuple[ndarray, ndarray]:
     """The same with a second bound at `width`, by Newton's method from the one-sided answer."""
     mu, sigma = _one_sided(room, spread)
-    both = np.flatnonzero(mu + _OUT_OF_REACH * sigma > width)
+    both = np.flatnonzero(mu + OUT_OF_REACH * sigma > width)
     a, size = mu[both] / sigma[both], sigma[both]
     for _ in range(12):
         chance, first, second = _censored_moments(a)
@@ -62,7 +62,7 @@ def bounded_fields(limits: ndarray) -> ndarray:
     return np.flatnonzero(np.isfinite(limits).any(axis=1))
 
 
-def _room(mean: ndarray, low: float, high: float) -> ndarray:
+def room_of(mean: ndarray, low: float, high: float) -> ndarray:
     return np.minimum(mean - float(low), float(high) - mean)
 
 
@@ -74,7 +74,7 @@ def variance_function(mean: ndarray, limits: ndarray) -> ndarray:
     """
     result = np.zeros_like(mean)
     for field in bounded_fields(limits):
-        room = np.maximum(_room(mean[:, field], *limits[field]), 0)
+        room = np.maximum(room_of(mean[:, field], *limits[field]), 0)
         result[:, field] = room * np.sqrt(room)
     return result
 
@@ -92,14 +92,9 @@ class BoundSums(Sums):
     def of(cls, mean: ndarray, spread: ndarray, limits: ndarray) -> Self:
         counts = np.zeros(len(limits))
         for field in bounded_fields(limits):
-            room = _room(mean[:, field], *limits[field])
+            room = room_of(mean[:, field], *limits[field])
             counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
         return cls(counts, variance_function(mean, limits).sum(axis=0, dtype=float))
-
-    def effects(self, steps: int) -> "BoundEffects":
-        return BoundEffects(
-            self.near / (steps * self.variance_function.shape[1]), np.ones(len(self.near))
-        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +112,7 @@ def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:
     for field in bounded_fields(limits):
         own = mean[:, field]
         if slack := 0.01 * np.ptp(own):
-            counts[field] = np.count_nonzero(_room(own, *limits[field]) < -slack)
+            counts[field] = np.count_nonzero(room_of(own, *limits[field]) < -slack)
     return counts
 
 
@@ -131,7 +126,7 @@ def censored(
     centre, spread = np.broadcast_arrays(np.clip(mean, low, high), spread)
     room = np.minimum(centre - low, high - centre)
     location, gain = centre.copy(), (room > 0).astype(centre.dtype)
-    near = (room > 0) & (room < _OUT_OF_REACH * spread)
+    near = (room > 0) & (room < OUT_OF_REACH * spread)
     free, held = room[near].astype(float), spread[near].astype(float)
     wanted = np.minimum(held, np.sqrt(members) * free)
     if np.isfinite(width := high - low):

@@ -1,6 +1,6 @@
 """The usual variance at each hour and season: a harmonic regression, kept as sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -52,6 +52,11 @@ class Climatology:
     dispersion: ndarray  # the variance, over the bounds' variance function
     daily: bool
     annual: bool
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        names = ("coefficients", "daily_coefficients", "mean_square", "dispersion")
+        own = {name: getattr(self, name).take(points, -1).take(fields, -2) for name in names}
+        return replace(self, **own)
 
     def spread(self, phases: ndarray) -> ndarray:
         """(time, field, point). A sharp season can overshoot, so the daily cycle gives a floor."""

@@ -105,6 +105,7 @@ class Method(ABC, Generic[RecordT, DigestT]):
     # What `digest` gives as the spread, for the state's history.
     spread_name: ClassVar[str]
     stores_whole_spread: ClassVar[bool]
+    fits_law_at_bounds: ClassVar[bool] = False
 
     @classmethod
     def declarations(cls) -> list[Declaration]:

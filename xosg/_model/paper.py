@@ -235,7 +235,7 @@ class Paper(Method[PaperRecord, Projected]):
             tukey=fitted.tukey,
             var=fitted.var,
             loadings=np.broadcast_to(self.basis, (self.fields, *self.basis.shape)),
-            residual=WhiteResidual(self.fields * self.basis.shape[1]),
+            residual=WhiteResidual(self.fields, self.basis.shape[1]),
             scaling=ResidualScaling(self.variance_beyond_spread(period.record)),
             restarts=True,
             remarks=remarks,
@@ -314,15 +314,17 @@ def _taylor_or_exact_h(kappa: ndarray, remarks: list[str]) -> ndarray:
 
 @dataclass(frozen=True)
 class WhiteResidual(Residual):
-    size: int
+    fields: int
+    points: int
 
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         for part in segment_slices(positions):
             segments, steps = np.divmod(positions[part], SEGMENT)
-            values = np.empty((SEGMENT, len(members), self.size), noise.dtype)
+            values = np.empty((SEGMENT, len(members), self.fields * self.points), noise.dtype)
             for column, member in enumerate(members):
-                shape = (self.size, SEGMENT)
+                shape = (values.shape[2], SEGMENT)
                 values[:, column] = noise.normals(Use.RESIDUAL, member, segments[0], shape).T
+            values = values.reshape(SEGMENT, len(members), self.fields, self.points)
             yield values if len(steps) == SEGMENT else values[steps]
 
 
@@ -331,18 +333,16 @@ class ResidualScaling(Scaling):
     """Equation 1: a Slepian part of constant variance, and white noise of the stored spread."""
 
     slepian_variance: ndarray
+    residual_only = True
 
     def denoise(self, spread: ndarray) -> ndarray:
         return spread
 
-    def weather(self, typical: ndarray, noise: Noise, members: ndarray, positions: ndarray) -> None:
+    def total_spread(self, scale: ndarray) -> ndarray:
+        return np.sqrt(np.square(scale) + self.slepian_variance.astype(scale.dtype))
+
+    def weather(self, typical: ndarray) -> None:
         return None
 
-    def mix(self, smooth: ndarray, rough: ndarray | None, spread: ndarray) -> ndarray:
-        if rough is not None:
-            rough *= spread
-            smooth += rough
-        return smooth
-
-    def total_spread(self, spread: ndarray) -> ndarray:
-        return np.sqrt(np.square(spread) + self.slepian_variance.astype(spread.dtype))
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        return type(self)(self.slepian_variance[np.ix_(fields, points)])

@@ -1,75 +1,18 @@
-"""Drawing anomalies: Algorithm S2, in pieces that do not depend on one another."""
+"""Drawing one region's anomalies: Algorithm S2, in pieces that do not depend on one another."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
-from xosg._model.runs import run_holding
+from xosg._model.noise import Noise, Use
+from xosg._model.process import simulate
 from xosg._model.tukey import Tukey
 from xosg._model.var import Process
-
-_ROWS_A_PRODUCT = 80
-
-
-def _lane_starts(positions: ndarray, length: int) -> ndarray:
-    """The starts of the fewest spans of this length that hold all the sorted positions."""
-    starts = [positions[0]]
-    while (following := np.searchsorted(positions, starts[-1] + length)) < len(positions):
-        starts.append(positions[following])
-    return np.array(starts)
-
-
-def simulate(
-    var: Process, noise: Noise, use: Use, members: ndarray, positions: ndarray, runs: ndarray | None
-) -> Iterator[ndarray]:
-    """The process (time, member, entry) at sorted positions, one segment after another.
-
-    Time is cut into lanes that advance together, in one large product a step. Each lane begins
-    early enough to forget that it began at zero, so the process is stationary everywhere. If
-    `runs` are given, it instead starts afresh from N(0, K) at the start of each.
-    """
-    order, size = var.order, var.size
-    lead = var.memory
-    if lead is None:
-        assert runs is not None, "only a process that restarts may be unstable"
-        lead = int((positions - run_holding(runs, positions)[:, 0]).max())
-    span = int(positions[-1] - positions[0]) + 1
-    lanes = min(span // max(SEGMENT, 4 * lead), -(-_ROWS_A_PRODUCT // len(members)))
-    length = -(-span // max(lanes, 1))
-    starts = _lane_starts(positions, length)
-    steps = starts[:, None] + np.arange(-lead - order, length)  # (lane, step)
-    segments = np.unique(steps // SEGMENT)
-    rows = np.searchsorted(segments, steps // SEGMENT) * SEGMENT + steps % SEGMENT
-    x = np.empty((len(members), *steps.shape, size), noise.dtype)
-    for own, member in zip(x, members, strict=True):
-        var.shocks(noise.segments(use, member, segments, size)).take(
-            rows, axis=0, out=own, mode="wrap"
-        )
-    series, done = x.reshape(-1, *x.shape[2:]), order
-    restarts = np.isin(steps[:, order:], [] if runs is None or not order else runs[:, 0])
-    for step, lane in np.argwhere(restarts.T) + np.array([order, 0]):
-        var.advance(series, done, step)
-        done = step
-        start = [noise.normals(Use.START, m, steps[lane, step], (order, size)) for m in members]
-        _restart(x[:, lane], step, var.shocks(np.stack(start)), var.as_var().stacked)
-    var.advance(series, done, x.shape[2])
-    lane = np.searchsorted(starts, positions, side="right") - 1
-    place = positions - starts[lane] + lead + order
-    for part in segment_slices(positions):
-        yield var.observe(x.transpose(1, 2, 0, 3)[lane[part], place[part]])
-
-
-def _restart(x: ndarray, step: int, start: ndarray, stacked: ndarray) -> None:
-    """Go on from `step` as if `start` had come before. The steps before may be wanted, and stay."""
-    order = start.shape[1]
-    change = start - x[:, step - order : step]
-    for ahead in range(min(order, x.shape[1] - step)):
-        reach = change[:, ahead:].reshape(len(x), -1)
-        x[:, step + ahead] += reach @ stacked[: reach.shape[1]]
+from xosg._model.weather import Weather
 
 
 class Residual(ABC):
@@ -77,7 +20,22 @@ class Residual(ABC):
 
     @abstractmethod
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
-        """(time, member, field × point) at the sorted positions, one segment after another."""
+        """(time, member, field, point) at the sorted positions, one segment after another."""
+
+    def at(self, fields: ndarray, points: ndarray) -> "Residual":
+        """The same values, for only these fields and points."""
+        return _Selected(self, fields, points)
+
+
+@dataclass(frozen=True)
+class _Selected(Residual):
+    whole: Residual
+    fields: ndarray
+    points: ndarray
+
+    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+        for values in self.whole.draw(noise, members, positions):
+            yield values.take(self.points, axis=3).take(self.fields, axis=2)
 
 
 class Offsets(ABC):
@@ -91,23 +49,24 @@ class Offsets(ABC):
 class Scaling(ABC):
     """How the stored spread enters a member."""
 
+    # Whether it scales the residual alone, and not the whole anomaly.
+    residual_only = False
+
     @abstractmethod
     def denoise(self, spread: ndarray) -> ndarray:
-        """The spread to emulate with, given an ensemble's own (time, 1, field, point)."""
+        """The scale to draw with, given an ensemble's own spread (..., field, point)."""
 
     @abstractmethod
-    def weather(
-        self, typical: ndarray, noise: Noise, members: ndarray, positions: ndarray
-    ) -> "Iterator[ndarray] | None":
-        """Each segment's factors on a climatological spread of mean fourth power `typical`."""
+    def total_spread(self, scale: ndarray) -> ndarray:
+        """The standard deviation of anomalies drawn with this scale."""
 
     @abstractmethod
-    def mix(self, smooth: ndarray, rough: ndarray | None, spread: ndarray) -> ndarray:
-        """The anomalies, made in place of `smooth`."""
+    def weather(self, typical: ndarray) -> Weather | None:
+        """Any factors on a climatological spread whose mean fourth power is `typical`."""
 
     @abstractmethod
-    def total_spread(self, spread: ndarray) -> ndarray:
-        """The standard deviation of what `mix` gives."""
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        """For only these fields and points."""
 
 
 @dataclass(frozen=True)
@@ -123,22 +82,37 @@ class Sampler:
     # Whether the VAR starts afresh at each unbroken run, and is not stationary.
     restarts: bool = False
     remarks: tuple[str, ...] = ()
+    # The fields that the loadings are of, if not all.
+    fields: ndarray | None = None
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        """The same values, for only these fields and points. The VAR still needs all its modes."""
+        return replace(
+            self,
+            loadings=self.loadings[fields].take(points, axis=2),
+            residual=self.residual.at(fields, points) if self.residual else None,
+            scaling=self.scaling.at(fields, points),
+            fields=fields,
+        )
 
     def draw(
         self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
-    ) -> Iterator[tuple[slice, ndarray, ndarray | None]]:
-        """Each segment's steps, Slepian part and residual, (time, member, field, point)."""
+    ) -> Iterator[tuple[ndarray, ndarray | None]]:
+        """Each segment's values (time, member, field, point), and any residual to scale apart."""
         fields, modes, points = self.loadings.shape
-        latent = simulate(
-            self.var, noise, Use.INNOVATION, members, positions, runs if self.restarts else None
-        )
+        starts = runs if self.restarts else None
+        latent = simulate(self.var, noise, Use.INNOVATION, members, positions, starts)
         if self.slow:
             latent = map(np.add, latent, self.slow.draw(noise, members, positions))
         loadings = self.loadings.astype(noise.dtype)
-        rough = self.residual and self.residual.draw(noise, members, positions)
-        for steps in segment_slices(positions):
-            coefficients = self.tukey.forward(next(latent)).reshape(-1, fields, modes)
+        rough = self.residual.draw(noise, members, positions) if self.residual else None
+        for normals in latent:
+            coefficients = self.tukey.forward(normals).reshape(-1, self.var.size // modes, modes)
+            if self.fields is not None:
+                coefficients = coefficients.take(self.fields, axis=1)
             smooth = np.empty((len(coefficients), fields, points), noise.dtype)
             np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
             smooth = smooth.reshape(-1, len(members), fields, points)
-            yield steps, smooth, next(rough).reshape(smooth.shape) if rough else None
+            if rough and not self.scaling.residual_only:
+                smooth += next(rough)
+            yield smooth, next(rough) if rough and self.scaling.residual_only else None

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -116,6 +118,11 @@ class Emulator:
     def shortfall(self) -> str | None:
         """What a short record means for the first state for which it is short."""
         return next(filter(None, (s.method.shortfall(s.record) for s in self.states)), None)
+
+    def powers(self) -> np.ndarray:
+        """The power of each field's law at a bound. All regions share it, so that no seam shows."""
+        sums = reduce(add, (state.shared.censoring for state in self.states))
+        return sums.powers(self.first.limits)
 
     def mapped(self, change: Callable[[State], State]) -> "Emulator":
         return replace(self, states=[change(state) for state in self.states])

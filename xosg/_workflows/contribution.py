@@ -40,6 +40,11 @@ class Contribution:
     ) -> Self:
         digest, spread = method.digest(in_safe_precision(anomalies), labels.positions, keep_all)
         shared = SharedSums.of(
-            mean, spread, phases=labels.phases, provisional=labels.provisional, limits=limits
+            mean,
+            spread,
+            phases=labels.phases,
+            provisional=labels.provisional,
+            limits=limits,
+            anomalies=anomalies if method.fits_law_at_bounds else None,
         )
         return cls(digest, mean, spread.astype(mean.dtype, copy=False), shared)

@@ -59,7 +59,7 @@ def _draw_now(
 ) -> list[ndarray]:
     steps = len(forcing.stamps)
     out = generator.empty(count, steps)
-    size = len(generator.limits) * len(generator.footprint)
+    size = len(generator.layout.fields) * len(generator.footprint)
     group = _group_size(generator.layout, size, generator.match)
     groups = (
         [slice(i, min(i + group, count)) for i in range(0, count, group)]

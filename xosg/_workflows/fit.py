@@ -155,9 +155,14 @@ def _empty_state(
     basis = target.basis(settings.basis, usable, fields, order)
     footprint = basis.footprint
     kind, areas = METHODS[FORMAT][settings.method], footprint.grid.areas[footprint.cells]
+    # A ready basis brings its own spelling of the grid, so that states fitted on it can be merged.
+    ready = target.ready and target.ready.footprint
+    vectors = (ready if ready and len(ready) == len(footprint) else footprint).vectors
+    if not np.allclose(vectors, footprint.vectors, rtol=0, atol=3e-6):
+        vectors = footprint.vectors
     method = kind(
         basis=basis.values,
-        geometry=kind.geometry_type.of(footprint.vectors, areas, footprint.neighbours),
+        geometry=kind.geometry_type.of(vectors, areas, footprint.neighbours),
         fields=fields,
         members=layout.members,
         order=order,
@@ -174,7 +179,7 @@ def _empty_state(
         bounds=bounds,
         timeline=timeline,
         record=method.empty_record(layout.dtype),
-        shared=SharedSums.empty(fields, len(footprint)),
+        shared=SharedSums.empty(method),
         history=history if settings.history else None,
         stream=stream,
     )

@@ -80,6 +80,11 @@ def _check_alike(first: State, second: State) -> None:
         if units.conversion(pair[0].name, *spelled) != (1, 0):
             check_same("units", *spelled)
     check_same_basis(first, second)
+    if not first.method.geometry.matches(second.method.geometry):
+        raise InputError(
+            "The states' grids differ in rounding, so their points have other neighbours. Fit each "
+            "on the first one's basis: data.osg.fit(first.basis)."
+        )
     first.footprint.check_same_points(second.footprint, "a further state")
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xosg._model.method import Parameters
 from xosg._state.state import Emulator, State
 from xosg._workflows.provisional import why_irreplaceable
 from xosg.errors import NotEnoughDataError
@@ -88,8 +89,8 @@ def _bounds(state: State) -> list[str]:
     ]
 
 
-def _captured(emulator: Emulator) -> list[str]:
-    shares = [state.method.variance_captured(state.record) for state in emulator.states]
+def _by_variable(emulator: Emulator, shares: list[np.ndarray]) -> str:
+    """From each region's share for each field."""
     share = np.average(shares, axis=0, weights=[len(state.footprint) for state in emulator.states])
     texts = []
     for quantity, fields in emulator.first.layout.slices():
@@ -97,15 +98,36 @@ def _captured(emulator: Emulator) -> list[str]:
             f"{quantity.name} "
             + " to ".join(dict.fromkeys(f"{f(share[fields]):.1%}" for f in (np.min, np.max)))
         )
-    return [", ".join(texts)]
+    return ", ".join(texts)
 
 
-def _stability(emulator: Emulator) -> tuple[str, list[str]]:
+def _parameters(emulator: Emulator) -> list[Parameters]:
+    """Each region's, or none if there are too few data to tell."""
+    try:
+        return [state.method.parameters(state.period) for state in emulator.states]
+    except NotEnoughDataError:
+        return []
+
+
+def _slow(emulator: Emulator, fits: list[Parameters]) -> list[str]:
+    first = emulator.first
+    if first.method.name == "paper":
+        return ["none in this method, so means over weeks or years have too little spread"]
+    if first.format == 1:
+        return [
+            "none in a state of format 1, so means over weeks or years have too little spread. A "
+            "new fit would add it, with truer maps, a better law for rain and no seams in a mosaic"
+        ]
+    shares = [sum(fit.slow.values(), np.zeros(first.method.fields)) for fit in fits]
+    if not np.any(shares):
+        return ["none found"]
+    return [f"{_by_variable(emulator, shares)} of the variance"]
+
+
+def _stability(emulator: Emulator, fits: list[Parameters]) -> tuple[str, list[str]]:
     """Whether the VAR is stable, and what else the methods have to say."""
     notes = [emulator.shortfall] if emulator.shortfall else []
-    try:
-        fits = [state.method.parameters(state.period) for state in emulator.states]
-    except NotEnoughDataError:
+    if not fits:
         return "not yet known", notes
     verdict = "stable" if all(fit.var.memory is not None for fit in fits) else "NOT stable"
     remarks = dict.fromkeys(remark for fit in fits for remark in fit.remarks)
@@ -140,7 +162,8 @@ def _size(emulator: Emulator) -> str:
 def summary(emulator: Emulator) -> Summary:
     first = emulator.first
     method, timeline = first.method, first.timeline
-    stability, notes = _stability(emulator)
+    fits = _parameters(emulator)
+    stability, notes = _stability(emulator, fits)
     if count := int(first.shared.provisional_steps):
         notes.append(
             f"{count} steps are provisional ERA5T data, which ECMWF may revise. "
@@ -172,7 +195,10 @@ def summary(emulator: Emulator) -> Summary:
             f"{timeline.step.text(timeline.calendar)}"
         ],
         "gaps": _listed(timeline.gaps()) or ["none"],
-        "variance captured": _captured(emulator),
+        "variance captured": [
+            _by_variable(emulator, [s.method.variance_captured(s.record) for s in emulator.states])
+        ],
+        "slow variability": _slow(emulator, fits),
         "stability": [stability],
         "spread cycles": [" and ".join(cycles) or "none"],
         "size": [_size(emulator)],

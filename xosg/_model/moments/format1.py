@@ -5,6 +5,7 @@ It has no slow part, and its residual is smoothed along two chains of neighbours
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -21,6 +22,7 @@ from xosg._model.moments.smooth import SlepianPart
 from xosg._model.noise import SEGMENT, Noise, Use
 from xosg._model.sampler import Residual, Sampler
 from xosg._model.var import FORGOTTEN, matrix_root
+from xosg._model.weather import Weather
 
 _STRONGEST = 0.95
 _SMOOTHEST = 0.98
@@ -31,6 +33,7 @@ _NEGLIGIBLE_WEIGHT = 0.03
 class ChainResidual(Residual):
     """r_t = memory · r_{t−1} + filters(ε_t), on vectors of field × point."""
 
+    fields: int
     size: int
     filters: "tuple[scipy.sparse.csr_array, ...]"
     memory: ndarray
@@ -55,6 +58,7 @@ class ChainResidual(Residual):
                 now += carried
                 np.multiply(now, memory, out=carried)
             if len(steps):
+                values = values.reshape(SEGMENT, len(members), self.fields, -1)
                 yield values if len(steps) == SEGMENT else values[steps]
 
 
@@ -127,7 +131,9 @@ def shaped_residual(
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
     filters.append(scipy.sparse.csr_array((mixing.ravel(), (rows.ravel(), columns.ravel()))))
     steps = np.log(FORGOTTEN / np.maximum(spread, FORGOTTEN)) / np.log(np.abs(memory) + 1e-9)
-    return ChainResidual(fields * points, tuple(filters), memory.ravel(), int(np.ceil(steps.max())))
+    return ChainResidual(
+        fields, fields * points, tuple(filters), memory.ravel(), int(np.ceil(steps.max()))
+    )
 
 
 class Format1Moments(MomentsBase[CoreRecord]):
@@ -170,5 +176,11 @@ class Format1Moments(MomentsBase[CoreRecord]):
                 neighbours=neighbours,
             )
         return Sampler(
-            dynamics.law, dynamics.whole.var, smooth.loadings, residual, spread.scaling()
+            dynamics.law,
+            dynamics.whole.var,
+            smooth.loadings,
+            residual,
+            spread.scaling(
+                partial(Weather, patterns=ratio(self.basis, np.linalg.norm(self.basis, axis=0)))
+            ),
         )

@@ -1,7 +1,7 @@
 """The default method: keep only sums, and derive every parameter from them on demand."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,11 +16,13 @@ from xosg._model.moments.dynamics import Dynamics, FastPart
 from xosg._model.moments.edges import Edges, close_gaps
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.residual import ResidualFit, ResidualSums
+from xosg._model.moments.sharpening import CoherenceSums, sharpened
 from xosg._model.moments.slow import FEWEST_STEPS, SlowFit, SlowPart
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.windows import Windows
 from xosg._model.sampler import Sampler
 from xosg._model.sums import Sums, group, stored
+from xosg._model.weather import wave_weather
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,14 @@ class MomentSums(Sums):
     """The sums of the parts that format 1 lacks, one line for each."""
 
     residual: ResidualSums = group(ResidualSums)
+    coherence: CoherenceSums = group(CoherenceSums)
 
     @classmethod
     def of(cls, batch: Batch, geometry: LocalGeometry) -> Self:
-        return cls(residual=ResidualSums.of(batch, geometry.families))
+        return cls(
+            residual=ResidualSums.of(batch, geometry.families),
+            coherence=CoherenceSums.of(batch, geometry.families),
+        )
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Moments(MomentsBase[MomentRecord]):
     geometry: LocalGeometry
     geometry_type = LocalGeometry
     record_type = MomentRecord
+    fits_law_at_bounds = True
 
     @cached_property
     def _patterns(self) -> ndarray:
@@ -109,6 +116,7 @@ class Moments(MomentsBase[MomentRecord]):
         record = period.record
         share = record.sums.residual.share(self.geometry.families, dynamics.spread)
         smooth = SlepianPart.of(dynamics.spread, dynamics.whole.lagged, share)
+        smooth = sharpened(smooth, record.sums.coherence, dynamics.points, self.geometry)
         residual = ResidualFit(record.sums.residual, dynamics.points, smooth, self.geometry)
         if record.steps < FEWEST_STEPS:
             return residual, dynamics.whole, None
@@ -130,11 +138,17 @@ class Moments(MomentsBase[MomentRecord]):
         dynamics = self.dynamics(period.record, bounds)
         residual, fast, slow = self._in_time(period, dynamics)
         rough = residual.residual(slow.residual if slow else {}) if residual.share.any() else None
+        weather = partial(
+            wave_weather,
+            vectors=self.geometry.vectors,
+            neighbours=self.geometry.neighbours,
+            attenuation=dynamics.points.attenuation_adjacent,
+        )
         return Sampler(
             tukey=dynamics.law,
             var=fast.var,
             slow=slow.modes if slow else None,
             loadings=residual.smooth.loadings,
             residual=rough,
-            scaling=dynamics.spread.scaling(),
+            scaling=dynamics.spread.scaling(weather),
         )

@@ -102,10 +102,15 @@ class Pointwise:
         return ratio(self.sums.adjacent, self._with_neighbours(np.sqrt(self.spread.sums.m2)))
 
     @cached_property
-    def adjacent(self) -> ndarray:
+    def attenuation_adjacent(self) -> ndarray:
         scale, trust = map(self._with_neighbours, (np.sqrt(self.spread.sums.m2), self.spread.trust))
-        weakened = attenuation(self.sums.spread_adjacent, scale, trust)
-        return self._wanted(self.observed_adjacent, weakened, self.linear_share[:, None])
+        return attenuation(self.sums.spread_adjacent, scale, trust)
+
+    @cached_property
+    def adjacent(self) -> ndarray:
+        return self._wanted(
+            self.observed_adjacent, self.attenuation_adjacent, self.linear_share[:, None]
+        )
 
     def attenuation_in_time(self) -> ndarray:
         """The share of e's autocorrelation that members keep, as (lag from 1, field)."""

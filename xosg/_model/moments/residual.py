@@ -135,6 +135,22 @@ class LocalResidual(Residual):
     points: ndarray  # where the points to give are in the filter's order
     scale: ndarray
 
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        """Only the points that these depend on are drawn."""
+        needed = self.filter.ancestors(self.points[points])
+        spatial = self.filter.at(needed)
+        return type(self)(
+            filter=replace(
+                spatial, weights=spatial.weights[fields], mixing=spatial.mixing[:, fields]
+            ),
+            ids=self.ids[:, needed],
+            memory=self.memory[:, needed],
+            fresh=self.fresh[:, needed],
+            slow={spacing: size[:, needed] for spacing, size in self.slow.items()},
+            points=np.searchsorted(needed, self.points[points]),
+            scale=self.scale[np.ix_(fields, points)],
+        )
+
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         from xosg._model import kernels
 
@@ -167,6 +183,7 @@ class LocalResidual(Residual):
                     spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=field)
                     kernels.by_time(field.reshape(-1, SEGMENT), rows, scale, values, column)
             if len(steps):
+                values = values.reshape(SEGMENT, len(members), *self.scale.shape)
                 yield values if len(steps) == SEGMENT else values[steps]
 
     @property

@@ -27,8 +27,8 @@ from xosg._model.noise import Noise, Use
 from xosg._model.var import matrix_root
 
 FEWEST_STEPS = 16
-# The fall in deviance that shows a slow part. Chance gives it to about two series in a hundred.
-_EVIDENCE = 8.0
+# The fall in deviance that shows a slow part. Chance gives it to about one field in a hundred.
+_EVIDENCE = 10.0
 _PROBES = 16
 # Even what does not persist at all may have this share of the slow part's usual strength.
 _LEAST_PERSISTENCE = 0.05
@@ -69,13 +69,13 @@ class SlowFit:
         series, memory, fields = self._series, self._first_memory, self._fields
         shares = none = np.zeros((len(self._windowing.spacings), len(self._field_of)))
         series = self._corrected(series, memory, none)
-        shares = series.fitted(none, none)
-        gain = series.deviance(none) - series.deviance(shares)
+        gain = series.evidence()
         # A field's best evidence speaks for all its series, and weak evidence earns only a part.
         best = np.array([gain[self._field_of == field].max() for field in self._field_of])
-        if not (shown := 1 - (_EVIDENCE / np.maximum(best, _EVIDENCE)) ** 2).any():
+        if not (shown := 1 - (_EVIDENCE / np.maximum(best, _EVIDENCE)) ** 6).any():
             return self.dynamics.whole, None
         for last in (False, True):
+            shares = series.fitted(shares, none)
             named, least = self._named_factors(shares * shown), none.copy()
             least[:, -fields:] = [self._pooled(factor).diagonal() for factor in named]
             shares = series.fitted(shares, ratio(least, shown)) * shown
@@ -83,7 +83,6 @@ class SlowFit:
             fast = self.dynamics.without(slow.modes.covariances(self.dynamics.order))
             if not last:
                 series = self._corrected(series, self._memory(fast, slow), shares)
-                shares = series.fitted(shares, none)
         return fast, slow
 
     def _corrected(self, series: Series, memory: _Memory, shares: ndarray) -> Series:
@@ -236,13 +235,16 @@ class SlowFit:
         )
         reach = [4 * s or np.inf for s in windowing.spacings]
         within = np.minimum.outer(np.arange(len(levels)), np.searchsorted(windowing.lengths, reach))
+        # What weakens a broad pattern at one step has been made up for, and is no loss in time.
+        at_once = self.residual.smooth.area_attenuation[self._field_of]
+        at_once[-self._fields :] = 1
         return Series(
             windowing=windowing,
             observed=bands(power) * power.any(axis=0),
             freedom=self._independent() * (spread.members - 1),
             first_lags=self._autocorrelations(self._first_memory)[1 : self.dynamics.order + 1],
-            fast_attenuation=by_lag[lags][:, self._field_of],
-            slow_attenuation=by_level[within][..., self._field_of],
+            fast_attenuation=np.minimum(by_lag[lags][:, self._field_of] / at_once, 1),
+            slow_attenuation=np.minimum(by_level[within][..., self._field_of] / at_once, 1),
         )
 
     @cached_property

@@ -19,6 +19,8 @@ class SlepianPart:
     loadings: ndarray  # (field, mode, point)
     covariances: list[ndarray]  # of the coefficients at lags 0 and 1, (field, field, mode, mode)
     residual_share: ndarray  # (field, point)
+    # The share of the variance of each field's area mean that members keep, if it is known.
+    area_attenuation: ndarray
 
     @classmethod
     def of(cls, spread: Spread, latent: ndarray, residual_share: ndarray) -> Self:
@@ -28,7 +30,9 @@ class SlepianPart:
         blocks = [by_field(covariance, len(basis)) for covariance in covariances]
         held = np.stack([at_points(blocks[0][f, f], basis) for f in range(len(blocks[0]))])
         share = np.where((held > 0) | (spread.variance == 0), residual_share, 1)
-        return cls(np.sqrt(ratio(1 - share, held))[:, None] * basis, blocks, share)
+        return cls(
+            np.sqrt(ratio(1 - share, held))[:, None] * basis, blocks, share, np.ones(len(share))
+        )
 
     def covariance(self, first: int, second: int, lag: int = 0) -> ndarray:
         """Between two fields at each point."""

@@ -4,8 +4,8 @@ At each point, d is the ensemble's standard deviation at one time, and v is the 
 time. A few members measure d poorly, so the spread to draw with is a blend, ŝ² = v + w (d² − v).
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,11 +17,14 @@ from xosg._model import tukey
 from xosg._model.arrays import at_points, by_field, ratio
 from xosg._model.moments.batch import Batch, between_fields, fourth_powers, over_rows, over_time
 from xosg._model.moments.law import population_moments
-from xosg._model.noise import Noise, Use
-from xosg._model.sampler import Scaling, simulate
+from xosg._model.sampler import Scaling
 from xosg._model.sums import Sums, stored
 from xosg._model.tukey import Tukey
-from xosg._model.var import Mixture, lagged_rows
+from xosg._model.var import lagged_rows
+from xosg._model.weather import Weather, persistence
+
+# Gives the weather its patterns, from its log variance and its memory.
+WeatherInSpace = Callable[[ndarray, float], Weather]
 
 
 @dataclass(frozen=True)
@@ -142,12 +145,12 @@ class Spread:
         """`attenuation` of a constant over windows, from Σ (Σ √m₂)² / n as (level, field)."""
         whole = self.sums.m2.sum(axis=1)
         trust = ratio((self.trust**2 * self.sums.m2).sum(axis=1), whole)
-        return attenuation(window_power, whole, trust)
+        return attenuation(window_power, whole, trust, least=0.1)
 
-    def scaling(self) -> "WeatherScaling":
+    def scaling(self, weather_in_space: WeatherInSpace) -> "WeatherScaling":
         freedom = self.members - 1
         return WeatherScaling(
-            basis=self.basis,
+            weather_in_space=weather_in_space,
             floor=(1 - self.trust) * self.variance,
             trust=self.trust,
             # One ensemble in 100,000 falls this far short of the true variance.
@@ -157,20 +160,20 @@ class Spread:
         )
 
 
-def attenuation(products: ndarray, scale: ndarray, trust: ndarray) -> ndarray:
+def attenuation(products: ndarray, scale: ndarray, trust: ndarray, least: float = 0.5) -> ndarray:
     """The share of a correlation of e that survives multiplying each side by its own ŝ.
 
     It is E ŝ₁ŝ₂ / √(v₁v₂). For the raw spreads d that is `products` / `scale`. Each ŝ varies w
     times as much as its d, so the loss is `trust` = w₁w₂ times theirs.
     """
-    return np.clip(1 - trust * (1 - ratio(products, scale, 1)), 0.5, 1)
+    return np.clip(1 - trust * (1 - ratio(products, scale, 1)), least, 1)
 
 
 @dataclass(frozen=True)
 class WeatherScaling(Scaling):
     """The whole anomaly is scaled by ŝ."""
 
-    basis: ndarray
+    weather_in_space: WeatherInSpace
     floor: ndarray  # (1 − w) v
     trust: ndarray
     largest_gain: float
@@ -183,31 +186,15 @@ class WeatherScaling(Scaling):
         blended = observed * self.trust.astype(spread.dtype) + self.floor.astype(spread.dtype)
         return np.sqrt(np.minimum(blended, observed * self.largest_gain))
 
-    def weather(
-        self, typical: ndarray, noise: Noise, members: ndarray, positions: ndarray
-    ) -> Iterator[ndarray]:
-        """A lognormal field of mean square 1, smooth in space and time, and each member's own.
+    def total_spread(self, scale: ndarray) -> ndarray:
+        return scale
 
-        exp(√λ z − λ) has mean fourth power exp(4λ), which gives λ. Two such factors whose z
-        correlate by ρ attenuate by exp(−λ (1 − ρ)), which gives the memory ρ of z.
-        """
+    def weather(self, typical: ndarray) -> Weather:
+        """The factors give ŝ its fourth moment, and weaken lag 1 as the real spread does."""
         log_variance = np.log(np.clip(ratio(self.sigma4, typical, 1), 1, 100)) / 4
-        loss = -np.log(self.attenuation_a_step).sum() / max(log_variance.sum(), 1e-12)
-        memory = float(np.clip(1 - loss, 0, 0.95))
-        pattern = ratio(self.basis, np.linalg.norm(self.basis, axis=0))
-        ones = np.ones(len(pattern))
-        process = Mixture(memory * ones[None], (1 - memory**2) * ones, np.eye(len(ones)))
-        latent = simulate(process, noise, Use.WEATHER, members, positions, None)
-        pattern, log_variance = pattern.astype(noise.dtype), log_variance.astype(noise.dtype)
-        for segment in latent:
-            field = (segment @ pattern)[:, :, None]
-            yield np.exp(np.sqrt(log_variance) * field - log_variance)
+        memory = float(np.clip(persistence(self.attenuation_a_step, log_variance), 0, 0.95))
+        return self.weather_in_space(log_variance, memory)
 
-    def mix(self, smooth: ndarray, rough: ndarray | None, spread: ndarray) -> ndarray:
-        if rough is not None:
-            smooth += rough
-        smooth *= spread
-        return smooth
-
-    def total_spread(self, spread: ndarray) -> ndarray:
-        return spread
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        own = np.ix_(fields, points)
+        return replace(self, floor=self.floor[own], trust=self.trust[own])

@@ -6,6 +6,7 @@ scale. As in an analysis of variance, those *bands* are nearly independent, whic
 slow part. The shares are then fitted to Q itself, since that is the variance of a mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -145,7 +146,7 @@ class Series:
         freedom = np.vstack([self.freedom[:1], self.freedom])
         return 1 / (2 / (self.windowing.contrasts[:, None] * freedom) + _MISFIT**2)
 
-    def deviance(self, shares: ndarray) -> ndarray:
+    def _deviance(self, shares: ndarray) -> ndarray:
         """−2 log likelihood, for bands that scatter as χ² does."""
         x = np.maximum(self.observed / self.expected(shares), 1e-6)
         return 2 * (self._precision * (x - 1 - np.log(x))).sum(axis=0)
@@ -160,8 +161,26 @@ class Series:
         longer = np.minimum(np.cumsum(shares[::-1], axis=0), self._room)
         return np.diff(longer, axis=0, prepend=0)[::-1]
 
+    def evidence(self) -> ndarray:
+        """How far the deviance falls with the slow shares that the bands favour most."""
+        none = np.zeros((len(self.windowing.spacings), self.observed.shape[1]))
+        best = self._solved(none, none, np.asarray, 1 / self._precision)
+        return self._deviance(none) - self._deviance(best)
+
     def fitted(self, start: ndarray, least: ndarray) -> ndarray:
-        """The shares, no smaller than `least`, that best give the observed Q.
+        """The shares, no smaller than `least`, that best give the observed Q."""
+        # Long windows count for more than their few samples would earn: users' figures are theirs.
+        scatter = 0.5 / (self.windowing.counts[1:, None] * self.freedom) + (2 * _MISFIT) ** 2
+        return self._solved(start, least, _power, scatter)
+
+    def _solved(
+        self,
+        start: ndarray,
+        least: ndarray,
+        of_bands: Callable[[ndarray], ndarray],
+        scatter: ndarray,
+    ) -> ndarray:
+        """Fit a linear function of the bands, whose relative variances are `scatter`.
 
         Each round makes the model linear in the shares, solves by non-negative least squares, and
         goes most of the way. Variance that the VAR explains as well is left to it, by a penalty
@@ -169,20 +188,17 @@ class Series:
         """
         shares, step = self._capped(np.maximum(start, least)), 1e-4
         penalty = np.eye(1, len(shares)) * (len(shares) > 1) / _USUAL_SHORTEST
-        observed = _power(self.observed)
-        # Long windows count for more than their few samples would earn: users' figures are theirs.
-        scatter = 0.5 / (self.windowing.counts[1:, None] * self.freedom) + (2 * _MISFIT) ** 2
+        observed = of_bands(self.observed)
         for _ in range(_ROUNDS):
-            expected = _power(self.expected(shares))
-            moved = (_power(self.expected(shares + step * u[:, None])) for u in np.eye(len(shares)))
-            slopes = np.stack([power - expected for power in moved], axis=1) / step
+            expected = of_bands(self.expected(shares))
+            moved = (self.expected(shares + step * unit[:, None]) for unit in np.eye(len(shares)))
+            slopes = np.stack([of_bands(own) - expected for own in moved], axis=1) / step
             weight = (scatter * expected * np.maximum(observed, expected / 4)) ** -0.5
             target = observed - expected + np.einsum("lks,ks->ls", slopes, shares - least)
+            systems = zip((slopes * weight[:, None]).T, (target * weight).T, strict=True)
             solved = [
                 scipy.optimize.nnls(np.vstack([design.T, penalty]), np.r_[wanted, 0])[0]
-                for design, wanted in zip(
-                    (slopes * weight[:, None]).T, (target * weight).T, strict=True
-                )
+                for design, wanted in systems
             ]
             shares = shares + 0.8 * (self._capped(least + np.transpose(solved)) - shares)
         return shares

@@ -1,0 +1,149 @@
+"""An emulator's anomalies at any of its points, whether it is one region or a mosaic."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model import bounds
+from xosg._model.noise import Noise, segment_slices
+from xosg._runtime import threaded_map
+from xosg._state.state import Emulator
+from xosg._workflows.derived import Derived, derived
+
+
+@dataclass(frozen=True)
+class _Region:
+    """What one state gives, and where its points are among those asked for."""
+
+    model: Derived
+    columns: ndarray | slice
+
+
+@dataclass(frozen=True)
+class Anomalies:
+    """Draws some fields at some points. A value does not depend on which others are drawn.
+
+    Arrays are (time, member, field, point), and come one segment of time after another. An
+    anomaly is `mix(smooth, rough, scale)`, and its standard deviation is `total_spread(scale)`.
+    """
+
+    regions: list[_Region]
+    size: int  # the number of points
+    dtype: np.dtype
+    limits: ndarray  # (field, 2)
+    powers: ndarray  # of each field's law at a bound
+
+    @classmethod
+    def of(
+        cls, emulator: Emulator, fields: ndarray | None = None, points: ndarray | None = None
+    ) -> Self:
+        """For these of the emulator's fields and points, in this order; by default, for all.
+
+        A point may be asked for more than once. Only the regions that are needed are derived.
+        """
+        first, count = emulator.first, len(emulator.footprint)
+        whole = fields is None and points is None
+        fields = np.arange(first.method.fields) if fields is None else fields
+        points = np.arange(count) if points is None else points
+        owner, place = np.empty((2, count), int)
+        for number, columns in enumerate(emulator.columns()):
+            owner[columns] = number
+            place[columns] = np.arange(len(emulator.states[number].footprint))
+
+        def region(number: int) -> _Region:
+            model, columns = (
+                derived(emulator.states[number]),
+                np.flatnonzero(owner[points] == number),
+            )
+            if whole and emulator.names is None:
+                return _Region(model, slice(None))
+            return _Region(model.at(fields, place[points[columns]]), columns)
+
+        return cls(
+            regions=list(threaded_map(region, np.unique(owner[points]).tolist())),
+            size=len(points),
+            dtype=first.layout.dtype,
+            limits=first.limits[fields],
+            powers=emulator.powers()[fields],
+        )
+
+    @property
+    def remarks(self) -> list[str]:
+        return list(dict.fromkeys(r for one in self.regions for r in one.model.sampler.remarks))
+
+    def _assembled(self, parts: Sequence[ndarray]) -> ndarray:
+        """From each region's points to all."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((*parts[0].shape[:-1], self.size), parts[0].dtype)
+        for region, part in zip(self.regions, parts, strict=True):
+            whole[..., region.columns] = part
+        return whole
+
+    def parts(
+        self, seed: int, members: ndarray, positions: ndarray, runs: ndarray
+    ) -> Iterator[tuple[slice, ndarray, ndarray | None]]:
+        """Each segment's steps, and its `smooth` and `rough` parts.
+
+        Only the paper's method has a rough part apart; otherwise `smooth` is e, of unit variance.
+        `runs` are those of the record, at whose starts the paper's VAR starts afresh.
+        """
+        drawn = [
+            one.model.sampler.draw(
+                Noise(seed, one.model.stream, self.dtype), members, positions, runs
+            )
+            for one in self.regions
+        ]
+        for steps, *parts in zip(segment_slices(positions), *drawn, strict=True):
+            smooth, rough = zip(*parts, strict=True)
+            yield (
+                steps,
+                self._assembled(smooth),
+                None if rough[0] is None else self._assembled(rough),
+            )
+
+    def denoised(self, spread: ndarray) -> ndarray:
+        """The scale to draw with, given an ensemble's own spread (..., field, point)."""
+        return self._assembled(
+            [one.model.sampler.scaling.denoise(spread[..., one.columns]) for one in self.regions]
+        )
+
+    def usual_scales(
+        self, seed: int, members: ndarray, positions: ndarray, phases: ndarray, mean: ndarray
+    ) -> Iterator[ndarray]:
+        """Each segment's scale where no spread is known, about a mean (time, field, point)."""
+
+        def of_region(model: Derived, columns: ndarray | slice) -> Iterator[ndarray]:
+            noise, factors = (
+                Noise(seed, model.weather_stream, self.dtype),
+                repeat(np.ones(1, self.dtype)),
+            )
+            weather = model.weather.draw(noise, members, positions) if model.weather else factors
+            for steps, factor in zip(segment_slices(positions), weather, strict=False):
+                scale = model.climate.spread(phases[steps])[:, None].astype(self.dtype) * factor
+                if model.near_bound.any():
+                    expected = bounds.variance_function(mean[steps][..., columns], self.limits)
+                    scale = model.climate.near_bounds(scale, expected[:, None], model.near_bound)
+                yield scale
+
+        scales = (of_region(one.model, one.columns) for one in self.regions)
+        return map(self._assembled, zip(*scales, strict=True))
+
+    def mix(self, smooth: ndarray, rough: ndarray | None, scale: ndarray) -> ndarray:
+        """The anomalies, made in place of `smooth`."""
+        if rough is None:
+            return np.multiply(smooth, scale, out=smooth)
+        rough *= scale
+        return np.add(smooth, rough, out=smooth)
+
+    def total_spread(self, scale: ndarray) -> ndarray:
+        return self._assembled(
+            [
+                one.model.sampler.scaling.total_spread(scale[..., one.columns])
+                for one in self.regions
+            ]
+        )
