@@ -313,8 +313,14 @@ def test_describe_gives_one_point_in_words(ds):
     assert titles_of(figure)[0] == "(a) Daily cycle"
 
 
+def test_describe_and_the_overview_give_one_spread(ds):
+    point = ds.isel(latitude=0, longitude=0)
+    spread = table_of(plot.overview(point, point))["spread*"][1]
+    assert f", spread {float(spread):g} m" in plot.describe(point.osg.describe()).get_suptitle()
+
+
 def test_describe_does_not_pass_off_the_papers_spread_as_the_overviews(ds):
-    result = ds.osg.describe().drop_vars("rms_spread", errors="ignore")
+    result = ds.osg.describe().drop_vars("rms_spread")
     assert titles_of(plot.describe(result))[1] == "(b) Mean spread, divisor R [m s⁻¹]"
 
 

@@ -265,13 +265,15 @@ class JudgingVerbs:
     def describe(
         self, region: RegionLike = None, *, variables: Names = None, axes: Axes | None = None
     ) -> xr.Dataset:
-        """What this ensemble is like (the paper's Figure 1). Spreads have divisor R.
+        """What this ensemble is like (the paper's Figure 1).
 
         Returns
         -------
         xarray.Dataset
             Maps of `mean`, `spread`, `skewness` and `kurtosis`; the `annual_cycle` and
             `daily_cycle` of mean and spread; and `member_spread`, in which a control stands out.
+            These spreads are the paper's, with divisor R. `rms_spread` is the `spread` of
+            `evaluate`, and is the one that `xosg.plot.describe` maps.
 
         Examples
         --------

@@ -63,6 +63,9 @@ def describe(survey: Survey) -> xr.Dataset:
     variables = {
         "mean": survey.variable(dims, sums["overall"][0] / len(stamps), "ensemble mean"),
         "spread": survey.variable(dims, sums["overall"][1] / len(stamps), "ensemble spread"),
+        "rms_spread": survey.variable(
+            dims, np.sqrt(variance / (1 - 1 / layout.members)), "root mean square spread"
+        ),
         "skewness": survey.variable(
             dims, ratio(sums["third"] / count, variance**1.5, np.nan), "skewness of anomalies", "1"
         ),
