@@ -25,6 +25,7 @@ SHORT_NAMES = {
     "10m_v_component_of_wind": "v10",
     "2m_temperature": "t2m",
     "low_cloud_cover": "lcc",
+    "charnock": "chnk",
 }
 
 
@@ -33,7 +34,8 @@ class MockCDS:
 
     requests : every request that was accepted or refused with a good key, in order.
     latest : the last time that exists, such as "2014-02-10T09".
-    zipped : send a zip with a file a variable.
+    provisional_from : the first time that is ERA5T, with other values than it will have when final.
+    zipped : send a zip with a file a variable, each without the times at which it is empty.
     alter : a function that changes the Dataset before it is sent.
     fault : "licence", "cost", "job", "short", "garbage", or two on which the client sleeps and
         retries, "dropped" and "down".
@@ -43,7 +45,7 @@ class MockCDS:
 
     def __init__(self):
         self.requests = []
-        self.latest = self.fault = None
+        self.latest = self.provisional_from = self.fault = None
         self.zipped = False
         self.alter = lambda data: data
         self.healthy = self.queued = 0
@@ -98,6 +100,8 @@ class MockCDS:
         if not data.sizes["valid_time"]:
             detail = "None of the data you have requested is available yet"
             return 400, {"title": "invalid request", "detail": detail}
+        if self.provisional_from is not None:
+            data = _provisional(data, np.datetime64(self.provisional_from))
         self.payload = _encode(self.alter(data), self.zipped)
         if self.fails("garbage"):
             self.payload = self.payload[: len(self.payload) // 2]
@@ -144,12 +148,19 @@ def _dataset(request):
     steps = int((times[-1] - times[0]) / np.timedelta64(3, "h")) + 1
     winds = synthetic_ensemble(steps, start=stamps[0], box=(west, east, south, north))
     names = [SHORT_NAMES[name] for name in request["variable"]]
-    data = winds.assign(t2m=winds.u10 + 290, lcc=abs(winds.v10) / 20)[names].sel(time=times)
+    data = winds.assign(t2m=winds.u10 + 290, lcc=abs(winds.v10) / 20, chnk=abs(winds.u10) / 500)
+    data = data[names].sel(time=times)
     if product != "ensemble_members":
         data = data.mean("number") if product == "ensemble_mean" else data.std("number")
         data = data.assign_coords(number=0)
     data = data.rename(time="valid_time")
     return data.assign_coords(expver=("valid_time", ["0001"] * len(times)))
+
+
+def _provisional(data, first):
+    late = (data.valid_time >= first).reset_coords(drop=True)
+    revised = data.where(~late, 1.25 * data + 0.5).transpose(*next(iter(data.values())).dims)
+    return revised.assign_coords(expver=("valid_time", np.where(late, "0005", "0001")))
 
 
 def _encode(data, zipped):
@@ -160,5 +171,6 @@ def _encode(data, zipped):
             return path.read_bytes()
         with zipfile.ZipFile(path, "w") as archive:
             for name in data:
-                archive.writestr(f"data_stream-enda_{name}.nc", _encode(data[[name]], False))
+                own = data[[name]].dropna("valid_time", how="all")
+                archive.writestr(f"data_stream-enda_{name}.nc", _encode(own, False))
         return path.read_bytes()

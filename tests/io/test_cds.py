@@ -155,6 +155,48 @@ def test_a_day_that_one_variable_lacks_is_left_for_later(cds):
         assert_holds(get("2014-02-08", "2014-02-10"), "2014-02-08", 2)
 
 
+@pytest.mark.parametrize("zipped", [False, True])
+@pytest.mark.parametrize(
+    ("hours", "first", "lacking"), [(slice(3, None), "02", "01"), (slice(-2), "01", "03")]
+)
+def test_whole_days_are_kept_when_variables_start_or_end_apart(cds, zipped, hours, first, lacking):
+    cds.zipped, cds.alter = zipped, lambda data: data.assign(v10=data.v10.isel(valid_time=hours))
+    with pytest.warns(XosgWarning) as said:
+        assert_holds(get("2014-01-01", "2014-01-03"), f"2014-01-{first}", 2)
+    assert f"every hour of 2014-01-{lacking}." in str(said[0].message)
+
+
+def test_the_first_hours_of_era5_do_not_stop_a_fetch(cds):
+    cds.alter = lambda data: data.sel(valid_time=slice("1940-01-01T09", None))
+    for _ in range(2):
+        with pytest.warns(XosgWarning, match="every hour of 1940-01-01"):
+            assert spans(get("1940-01-01", "1940-01-02")) == ["1940-01-02_1940-01-02"]
+
+
+def test_a_name_of_one_word_is_asked_for(cds):
+    (path,) = get(variables=["charnock", "u10"])
+    assert cds.requests[0]["variable"] == ["charnock", "10m_u_component_of_wind"]
+    assert set(xr.load_dataset(path)) == {"chnk", "u10"}
+
+
+def test_refresh_fetches_again_only_the_files_with_provisional_days(cds):
+    cds.provisional_from = "2014-02-02"
+    files = get("2014-01-31", "2014-02-02")
+    provisional = files[1].read_bytes()
+    cds.provisional_from, cds.fault = None, "short"
+    assert get("2014-01-31", "2014-02-02") == files
+    with pytest.raises(FetchError, match="cut short"):
+        get("2014-01-31", "2014-02-02", refresh=True)
+    cds.fault, cds.latest = None, "2013"
+    with pytest.raises(FetchError, match="fewer days"):
+        get("2014-01-31", "2014-02-02", refresh=True)
+    assert files[1].read_bytes() == provisional
+    cds.latest, cds.requests = None, []
+    for _ in range(2):
+        assert_holds(get("2014-01-31", "2014-02-03", refresh=True), "2014-01-31", 4)
+    assert [request["day"] for request in cds.requests] == [["01", "02"], ["03"]]
+
+
 @pytest.mark.usefixtures("mid_february")
 def test_a_period_with_no_data_yet_is_an_error(cds):
     cds.latest = "2014-02-10T09"
@@ -192,6 +234,9 @@ def test_a_failure_is_one_line_and_leaves_nothing(cds, tmp_path, fault, message)
         (lambda data: data.isel(valid_time=slice(None, None, 2)), "other times"),
         (lambda data: data.isel(valid_time=slice(12)), "part of 2014-01-02"),
         (lambda data: data.where(data.number != 3), "part of 2014-01-01"),
+        (lambda data: data.isel(valid_time=slice(2, None)), "part of 2014-01-01"),
+        (lambda data: data.assign(v10=data.v10.drop_isel(valid_time=9)), "part of 2014-01-02"),
+        (lambda data: data.assign(v10=data.v10.drop_isel(number=3)), "part of 2014-01-01"),
     ],
 )
 def test_a_file_that_is_not_what_was_asked_for_is_refused(cds, tmp_path, alter, message):

@@ -5,8 +5,6 @@ import os
 import re
 import tempfile
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from xosg._inputs import tidy
+from xosg._io import cds_reply
 from xosg._io.files import open_ensemble
 from xosg._labels.regions import Shape, as_region
 from xosg._runtime import progress_bar, require, warn
@@ -24,8 +23,7 @@ from xosg.errors import FetchError, InputError
 
 _DATASET = "reanalysis-era5-single-levels"
 _PRODUCTS = ("ensemble_members", "ensemble_mean", "ensemble_spread")
-_SPACING, _MEMBERS, _HOURS = 0.5, 10, np.arange(0, 24, 3)
-_FIRST_DAY = np.datetime64("1940-01-01")
+_SPACING, _MEMBERS = 0.5, 10
 _LONGEST_LAG = np.timedelta64(31, "D")  # usually five days; older data that are missing are a fault
 # Left alone, cdsapi tries an unreachable server 500 times, two minutes apart.
 _PATIENCE = {"retry_max": 4, "sleep_max": 15}
@@ -51,6 +49,8 @@ _LONG_NAMES = {
     "ssrd": "surface_solar_radiation_downwards",
     "strd": "surface_thermal_radiation_downwards",
 }
+# Any other single word is taken for a slip, such as a short name that is not listed above.
+_ONE_WORD_NAMES = ("charnock", "geopotential", "orography", "snowmelt")
 _AGAIN = "Run the same fetch again: finished files are kept."
 _SET_UP = (
     "Put the url and key from https://cds.climate.copernicus.eu/how-to-api in ~/.cdsapirc, "
@@ -77,6 +77,7 @@ def fetch(
     directory: str | os.PathLike[str] = ".",
     variables: str | Iterable[str] = ("u10", "v10"),
     product: str = "ensemble_members",
+    refresh: bool = False,
     client: Any = None,
     progress: bool | None = None,
 ) -> list[Path]:
@@ -98,6 +99,9 @@ def fetch(
         Single-level variables, by ERA5's short names (the common ones) or the CDS's long names.
     product : {"ensemble_members", "ensemble_mean", "ensemble_spread"}
         Fitting needs the members.
+    refresh : bool
+        Fetch again the files that hold provisional (ERA5T) days, which turn final in two or
+        three months. ``update(..., overlap="replace")`` then takes them into a state.
     client : cdsapi.Client, optional
         By default one is made from ``~/.cdsapirc``, or ``CDSAPI_URL`` and ``CDSAPI_KEY``.
     progress : bool, optional
@@ -118,8 +122,9 @@ def fetch(
     days = _days(start, end)
     order = _Order(product, _names(variables), *_area(region), _folder(directory))
     missing = np.setdiff1d(days, np.concatenate([days[:0], *order.files(days).values()]))
-    if missing.size:
-        _download_all(order, missing, client or _connect(), progress)
+    again = [held for path, held in order.files(days).items() if refresh and _has_provisional(path)]
+    if again or missing.size:
+        _download_all(order, again, missing, client or _connect(), progress)
     files = order.files(days)
     if not files:
         raise FetchError(f"ERA5 has no whole day from {days[0]} yet. It lags by about five days.")
@@ -146,7 +151,7 @@ class _Order:
             "year": [year],
             "month": [month],
             "day": [str(day)[-2:] for day in days],
-            "time": [f"{hour:02}:00" for hour in _HOURS],
+            "time": [f"{hour:02}:00" for hour in cds_reply.HOURS],
             "area": [float(x) for x in (self.lat[-1], self.lon[0], self.lat[0], self.lon[-1])],
             "data_format": "netcdf",
             "download_format": "unarchived",
@@ -188,7 +193,7 @@ def _days(start: object, end: object) -> NDArray:
     first, last = _period("start", start)[0], _period("end", end)[1]
     if last < first:
         raise InputError(f"end ({end}) is before start ({start}).")
-    if not _FIRST_DAY <= first <= _today():
+    if not cds_reply.FIRST_DAY <= first <= _today():
         raise InputError(f"ERA5 runs from 1940 to about five days ago, but start is {start}.")
     return np.arange(first, min(last, _today()) + 1)
 
@@ -202,10 +207,11 @@ def _names(variables: str | Iterable[str]) -> list[str]:
         else [variables]
     )
     names = sorted({short.get(str(name), str(name)) for name in given})
-    if not names or not all(n in _LONG_NAMES or re.fullmatch(r"\w+_\w+", n) for n in names):
+    known = {*_LONG_NAMES, *_ONE_WORD_NAMES}
+    if not names or not all(n in known or re.fullmatch(r"\w+_\w+", n) for n in names):
         raise InputError(
             f"variables must be among {', '.join(_LONG_NAMES)}, or be the CDS's long names, "
-            f"such as 'low_cloud_cover'; got {variables!r}."
+            f"such as 'low_cloud_cover' or 'charnock'; got {variables!r}."
         )
     return names
 
@@ -240,49 +246,61 @@ def _connect() -> Any:
     return client
 
 
-def _download_all(order: _Order, days: NDArray, client: Any, progress: bool | None) -> None:
-    """Ask for each unbroken run of days within a month, until ERA5 ends."""
+def _has_provisional(path: Path) -> bool:
+    with open_ensemble(path) as data:
+        return bool(tidy.ensemble(data).provisional.any())
+
+
+def _download_all(
+    order: _Order, again: list[NDArray], days: NDArray, client: Any, progress: bool | None
+) -> None:
+    """Ask for the days of some files `again`, then each run of days in a month until ERA5 ends."""
     breaks = (np.diff(days) > 1) | (np.diff(days.astype("datetime64[M]")) > 0)
-    with progress_bar(len(days), "Fetching ERA5", progress, unit="day") as bar:
-        for run in np.split(days, np.flatnonzero(breaks) + 1):
+    runs = [*again, *filter(len, np.split(days, np.flatnonzero(breaks) + 1))]
+    with progress_bar(sum(map(len, runs)), "Fetching ERA5", progress, unit="day") as bar:
+        for run in runs:
             try:
-                if _download(order, run, client) < len(run):
-                    return
+                kept = _download(order, run, client)
             except FetchError as error:
                 raise FetchError(f"Cannot fetch {run[0]} to {run[-1]}: {error}") from None
             except OSError as error:
                 raise FetchError(f"Cannot write in {order.folder}: {error}.") from None
+            lacking = np.setdiff1d(run, kept)
+            last = max(kept, default=run[0] - 1)
+            ended = (lacking > last) & (lacking >= _today() - _LONGEST_LAG)
+            if (partial := lacking[~ended]).size:
+                warn(
+                    f"The CDS did not send every variable at every hour of "
+                    f"{', '.join(map(str, partial))}. Only whole days are kept."
+                )
+            if ended.any():
+                return
             bar.update(len(run))
 
 
-def _download(order: _Order, days: NDArray, client: Any) -> int:
-    """Fetch, check and name one file, and return how many of the days it holds."""
+def _download(order: _Order, days: NDArray, client: Any) -> NDArray:
+    """Fetch, check and name one file, and return the days that it holds."""
     order.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".fetch-", dir=order.folder) as scratch:
-        sent, rewritten = Path(scratch, "sent"), Path(scratch, "rewritten")
-        if not _retrieve(client, order.request(days), sent):
-            return 0
-        try:
-            with open_ensemble(source := _unpacked(sent)) as data:
-                _check_layout(data, order)
-                if not (count := _whole_days(data, days)):
-                    return 0
-                if count < len(days) or source != sent:
-                    data.isel(valid_time=slice(count * len(_HOURS))).to_netcdf(rewritten)
-        except (InputError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-            reason = " ".join(str(error).replace(str(sent), "it").split())
-            raise FetchError(f"the CDS sent a file that cannot be used: {reason}") from None
-        (rewritten if rewritten.exists() else sent).replace(order.path(days[0], days[count - 1]))
-    return count
-
-
-def _unpacked(sent: Path) -> Path:
-    """A zip is unpacked here, since the copy that open_ensemble makes would outlive the fetch."""
-    if not zipfile.is_zipfile(sent):
-        return sent
-    with zipfile.ZipFile(sent) as archive:
-        archive.extractall(sent.with_name("unpacked"))
-    return sent.with_name("unpacked")
+        sent, kept = Path(scratch, "sent"), days[:0]
+        if _retrieve(client, order.request(days), sent):
+            expected = cds_reply.Expected(
+                names=order.names,
+                known=set(order.names) & set(_LONG_NAMES),
+                members=_MEMBERS if order.product == "ensemble_members" else 1,
+                lat=order.lat,
+                lon=order.lon,
+                days=days,
+                complete_until=_today() - _LONGEST_LAG,
+            )
+            kept = cds_reply.keep_whole_days(sent, expected)
+        if len(kept) < len(days) and order.path(days[0], days[-1]).exists():
+            raise cds_reply.mismatch(
+                "fewer days than the file that they would replace, which stays"
+            )
+        if len(kept):
+            sent.replace(order.path(kept[0], kept[-1]))
+    return kept
 
 
 def _retrieve(client: Any, request: dict[str, Any], target: Path) -> bool:
@@ -299,39 +317,3 @@ def _retrieve(client: Any, request: dict[str, Any], target: Path) -> bool:
     said = " ".join(re.sub(r" for url: \S+", ":", said).split())
     advice = next(text for sign, text in _ADVICE.items() if re.search(sign, said, re.IGNORECASE))
     raise FetchError(f"{said[:300].rstrip('.:')}. {advice}")
-
-
-def _check_layout(data: xr.Dataset, order: _Order) -> None:
-    known = {name for name in order.names if name in _LONG_NAMES}
-    if not known <= set(data) or len(data) < len(order.names):
-        raise _mismatch(f"the variables {list(data)}, not {order.names}")
-    members = data.sizes.get("number", 1)
-    if members != (expected := _MEMBERS if order.product == "ensemble_members" else 1):
-        raise _mismatch(f"{members} member(s), not {expected}")
-    for axis, asked in (("latitude", order.lat), ("longitude", order.lon)):
-        found = np.ravel(data.coords.get(axis, [])).astype(float).round(3)
-        if not np.array_equal(np.sort(found % 360), np.sort(asked % 360)):
-            raise _mismatch(f"other {axis}s than {asked[0]:g} to {asked[-1]:g} by {_SPACING}")
-
-
-def _whole_days(data: xr.Dataset, days: NDArray) -> int:
-    """How many of the days are complete. Only the newest days of ERA5 may be lacking."""
-    asked = (days[:, None] + _HOURS.astype("timedelta64[h]")).ravel()
-    times = np.ravel(data.coords.get("valid_time", []))
-    if not times.size or not np.array_equal(times, asked[: times.size]):
-        raise _mismatch(f"other times than the {asked.size} asked for")
-    complete = np.arange(asked.size) < times.size
-    for variable in data.values():
-        filled = (
-            variable.notnull().any(["latitude", "longitude"]).transpose("valid_time", ...).values
-        )
-        if filled.any():  # a sea variable is empty over a box of land
-            complete[: times.size] &= filled.reshape(times.size, -1).all(axis=1)
-    count = int(np.cumprod(complete).sum()) // len(_HOURS)
-    if count < len(days) and days[count] < _today() - _LONGEST_LAG:
-        raise _mismatch(f"no values for part of {days[count]}")
-    return count
-
-
-def _mismatch(found: str) -> FetchError:
-    return FetchError(f"the CDS sent {found}. Try again, or check the request on its web site.")
