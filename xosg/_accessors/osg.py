@@ -142,15 +142,16 @@ class OSGAccessor(JudgingVerbs):
         progress: bool | None = None,
         axes: Axes | None = None,
     ) -> Any:
-        """A new state: the one given, with this block of members added.
+        """A new state: the one given, with this block of time steps added.
 
         The block may be of any length, before or after what the state has seen, on a larger or
         flipped grid, and in other units.
 
         Parameters
         ----------
-        overlap : {"raise", "skip"}
-            Whether steps that the state has already are an error, or are passed over.
+        overlap : {"raise", "skip", "replace"}
+            Whether steps that the state has already are an error, or are passed over. "replace"
+            puts them in the place of provisional (ERA5T) steps, and passes over final ones.
         block, missing, progress, axes
             As for `fit`.
 
@@ -261,6 +262,8 @@ class OSGAccessor(JudgingVerbs):
     def drop_history(self) -> Any:
         """This state without the mean and spread of each step, as ``history=False`` makes it.
 
+        It still holds the members of any provisional steps, so that those can be replaced.
+
         Examples
         --------
         >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
@@ -271,6 +274,9 @@ class OSGAccessor(JudgingVerbs):
 
     def save(self, path: PathLike, *, compact: bool = False) -> None:
         """Write this state so that a crash leaves either the old file or the new, whole.
+
+        Whatever is at the path and is not superseded is kept beside it, with a warning. If this
+        state was opened from the path, and another writer has added steps since, it is an error.
 
         Parameters
         ----------

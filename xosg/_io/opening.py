@@ -13,7 +13,7 @@ from xosg._io import atomic
 from xosg._io.files import PathLike, file_format
 from xosg._io.origins import NetCDFOrigin, ZarrOrigin, version_of
 from xosg._runtime import require
-from xosg._state import containers, stepwise
+from xosg._state import checks, containers, stepwise
 from xosg._state.series import Stored
 from xosg._state.state import Emulator
 from xosg.errors import StateError, XosgError
@@ -78,6 +78,7 @@ def _opened(source: Path, version: str) -> Opened:
         try:
             whole = nodes["/"] if len(nodes) == 1 else _tree(nodes)
             emulator = containers.from_xarray(whole)
+            _check_consolidated(source / ".zmetadata")
         except StateError as error:
             raise StateError(f"{source}: {error}") from error
     except BaseException:
@@ -89,6 +90,15 @@ def _opened(source: Path, version: str) -> Opened:
             assert isinstance(piece, Stored)
             piece.origin = origin
     return Opened(replace(emulator, sources={str(source): version}), nodes, close)
+
+
+def _check_consolidated(path: Path) -> None:
+    """A Zarr store has a second copy of its settings, which some readers take for the first."""
+    if path.exists():
+        with checks.reporting_damage():
+            attrs = json.loads(path.read_bytes())["metadata"].get(".zattrs", {})
+            if "xosg_checksum" in attrs:
+                checks.read_settings(attrs, attrs["xosg_format"])
 
 
 def _tree(nodes: dict[str, xr.Dataset]) -> xr.DataTree:
@@ -111,7 +121,9 @@ def _reader(
         return lambda group: xr.open_dataset(path, engine="zarr", group=group, **options), _nothing
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    manager = xr.backends.CachingFileManager(NetCDFOrigin.open, origin, lock=NETCDF4_PYTHON_LOCK)
+    manager = xr.backends.CachingFileManager(
+        NetCDFOrigin.open, origin, mode="r", lock=NETCDF4_PYTHON_LOCK
+    )
 
     def read(group: str) -> xr.Dataset:
         return xr.open_dataset(xr.backends.NetCDF4DataStore(manager, group, mode="r"), **options)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from numpy import ndarray
 
@@ -33,7 +33,7 @@ def _signature(path: Path) -> str:
     """Without the device, which differs between hosts that share a disk."""
     try:
         found = os.stat(path)
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return ""
     return f"{found.st_ino}-{found.st_size}-{found.st_mtime_ns}"
 
@@ -58,12 +58,12 @@ class NetCDFOrigin:
 
     appendable: ClassVar[bool] = False
 
-    def open(self) -> Any:
+    def open(self, mode: Literal["r"]) -> Any:
         """xarray calls this again whenever it has closed the file."""
         import netCDF4
 
         try:
-            file = netCDF4.Dataset(self.path)
+            file = netCDF4.Dataset(self.path, mode)
         except OSError:
             if _signature(self.path) == self.version:
                 raise

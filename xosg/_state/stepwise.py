@@ -116,6 +116,8 @@ def read_history(data: xr.Dataset, state: State) -> History:
         *checksums, timed = checks.shaped(data, _CHECKSUMS, dims, [2 * count + 1, -1]).values
         if not np.array_equal(timed, _time_checksums(times, flags)):
             raise damaged(f"the values of {layout.time} or provisional have changed")
+        if times.dtype.kind != "O":  # less than a stamp would go unseen
+            times = Calendar.of(times).times(Calendar.of(times).stamps(times))
     series = [
         Series.of_variable(
             checks.shaped(
