@@ -76,8 +76,33 @@ def test_emulate_info_and_evaluate(ds, tmp_path, capsys):
         expected = state.osg.emulate(seed=3, mean=ds.mean("number"), time=slice("2014-01-05", None))
         xr.testing.assert_allclose(xr.load_dataset("new.zarr"), expected, atol=1e-4)
     assert run("evaluate out.nc real.nc --axis member=run --plot overview.png -o scores.nc") == 0
-    assert f"{xr.load_dataset('scores.nc').i_uq[0].median().item():.3f}" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert f"{xr.load_dataset('scores.nc').i_uq[0].median().item():.3f}" in said
+    assert "spread ratio of means, 1 day" in said
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_update_says_when_it_leaves_a_gap(ds, capsys):
+    for number, steps in enumerate([slice(20), slice(28, 40), slice(40, 50), slice(20, 28)]):
+        ds.isel(time=steps).to_netcdf(f"{number}.nc")
+    run("fit 0.nc --modes 2 -o state.nc")
+    said = [(run(f"update state.nc {number}.nc"), capsys.readouterr().err) for number in (1, 2, 3)]
+    assert "leaves a gap of 8 steps between 2014-01-03 09:00 and 2014-01-04 12:00" in said[0][1]
+    assert said[1:] == [(0, "")] * 2
+
+
+def test_fit_and_emulate_keep_the_state_that_they_write_over(ds, state, tmp_path, capsys):
+    ds.isel(time=slice(8)).to_netcdf("week.nc")
+    for name, line in (("a.nc", "fit week.nc"), ("b.zarr", "emulate a.nc --members 1")):
+        state.osg.save(name)
+        assert run(f"{line} -o {name}") == 0
+        (copy,) = tmp_path.glob(f"{name}.replaced-*")
+        assert f"kept as {copy}" in capsys.readouterr().err
+        with xosg.open_state(copy) as kept:
+            xr.testing.assert_identical(kept.load(), state)
+    for name in ("b.zarr", "c.nc", "c.nc"):
+        assert run(f"emulate a.nc --members 1 -o {name}") == 0
+    assert len([*tmp_path.glob("*.replaced-*")]) == 2
 
 
 def test_an_input_is_never_written_over(ds, state, capsys):

@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 import xosg
 from xosg._cli import commands
 from xosg._model.method import MARGINALS
-from xosg._state.state import METHODS
+from xosg._state.state import FORMAT, METHODS
 
 _BOX = re.compile(r"\s*[-+]?[\d.]+(\s*[,\s]\s*[-+]?[\d.]+)+\s*")
 _FILES = "NetCDF, GRIB, Zarr or zip files, or quoted glob patterns"
-_REGION = "a name such as ARP, a box WEST,EAST,SOUTH,NORTH, or a GeoJSON file"
+_STATE = "a file that xosg fit wrote"
+_REGION = "a name such as ARP, a box WEST,EAST,SOUTH,NORTH, or a GeoJSON, GeoPackage or shapefile"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,7 +70,7 @@ def _progress(add: Callable[..., Any]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show a bar (default: on a terminal)",
+        help="show a progress bar (default: on a terminal)",
     )
 
 
@@ -80,7 +81,7 @@ def _reading(add: Callable[..., Any]) -> None:
         action=_Pairs,
         const=str,
         metavar="ROLE=NAME",
-        help="name the member, time, lat or lon axis; repeatable",
+        help="say which dimension is the member, time, lat or lon, as in member=run; repeatable",
     )
     _progress(add)
 
@@ -90,15 +91,20 @@ def _absorbing(add: Callable[..., Any]) -> None:
     add(
         "--block",
         type=lambda text: int(text) if text.isdigit() else text,
-        help="steps a block, or a frequency such as 1YS",
+        help="take the data in blocks of this many steps, or of a frequency such as 1YS; only "
+        "the paper's method depends on it",
     )
     add(
         "--missing",
         choices=("raise", "skip"),
-        help="what to do with steps that have stray missing values",
+        help="for a step with stray missing values: stop with an error (raise, the default), or "
+        "leave it out (skip)",
     )
     add(
-        "--compact", action="store_true", default=False, help="round and compress the saved history"
+        "--compact",
+        action="store_true",
+        default=False,
+        help="make the file smaller by rounding the mean and spread of each step",
     )
     _reading(add)
 
@@ -121,48 +127,89 @@ def _parser() -> argparse.ArgumentParser:
     add = _command(subparsers, commands.fit)
     add("-o", "--output", required=True, help="the state to write, .nc or .zarr")
     add("--region", type=_region, help=f"{_REGION} (default: the whole grid)")
-    add("--variables", type=_names, metavar="A,B", help="default: all")
-    add("--method", choices=list(METHODS), help="default: moments")
-    add("--marginal", choices=MARGINALS, help="default: tukey_h")
-    add("--order", type=int, help="lags of the VAR (default: 2)")
-    add("--bandlimit", type=int, help="default: from the grid spacing")
-    add("--modes", type=int, help="how many basis functions")
+    add("--variables", type=_names, metavar="A,B", help="the variables to fit (default: all)")
+    add(
+        "--method",
+        choices=list(METHODS[FORMAT]),
+        help="paper is Song, Khalid and Genton (2024) as published; moments, the default, also "
+        "lets the spread follow the weather",
+    )
+    add(
+        "--marginal",
+        choices=MARGINALS,
+        help="the shape of the members' distribution: heavy tails (tukey_h, the default), tails "
+        "and skew (tukey_gh), or neither",
+    )
+    add("--order", type=int, help="how many earlier time steps each step depends on (default: 2)")
+    add(
+        "--bandlimit",
+        type=int,
+        help="the spatial patterns resolve features down to 180 / BANDLIMIT degrees across "
+        "(default: from the grid spacing)",
+    )
+    add(
+        "--modes",
+        type=int,
+        help="how many spatial patterns to fit (default: from the band limit and the region)",
+    )
     add(
         "--bounds",
         action=_Pairs,
         const=_bounds,
         metavar="NAME=LOW:HIGH",
-        help="as in tp=0: ; repeatable",
+        help="limits that a variable keeps to, such as tcc=0:1, or tp=0: for no upper one; "
+        "repeatable",
     )
-    add("--no-history", dest="history", action="store_false", help="keep a state of constant size")
+    add(
+        "--no-history",
+        dest="history",
+        action="store_false",
+        help="leave out the mean and spread of each step, so that the state does not grow; "
+        "emulate then needs --mean",
+    )
     _absorbing(add)
 
     add = _command(subparsers, commands.update)
-    add("state", metavar="STATE")
+    add("state", metavar="STATE", help=_STATE)
     add(
         "--overlap",
-        choices=("raise", "skip"),
-        help="what to do with steps that the state has already",
+        choices=("raise", "skip", "replace"),
+        help="for steps that the state has already: stop with an error (raise, the default), "
+        "pass over them (skip), or let them replace provisional ERA5T steps and pass over "
+        "the rest (replace)",
     )
     _absorbing(add)
 
-    _command(subparsers, commands.info)("state", metavar="STATE")
+    _command(subparsers, commands.info)("state", metavar="STATE", help=_STATE)
 
     add = _command(subparsers, commands.emulate)
-    add("state", metavar="STATE")
+    add("state", metavar="STATE", help=_STATE)
     add("-o", "--output", required=True, help="the members to write, .nc or .zarr")
-    add("--members", type=int, help="default: as many as were fitted")
-    add("--seed", type=int, help="default: a fresh one, recorded in the file")
+    add("--members", type=int, help="how many to draw (default: as many as were fitted)")
+    add(
+        "--seed",
+        type=int,
+        help="the same seed gives the same members (default: a fresh one, recorded in the file)",
+    )
     add("--start", help="the first date, such as 2015 or 2015-03-01")
     add("--end", help="the last date")
-    add("--mean", metavar="FILE", help="the ensemble mean at other dates")
-    add("--spread", metavar="FILE", help="the ensemble spread at those dates")
-    add("--ddof", type=int, help="the spread has divisor R - ddof (default: 0)")
-    add("--match", action="store_true", help="reproduce the stored mean and spread exactly")
+    add("--mean", metavar="FILE", help="draw about this ensemble mean, which may be of other dates")
+    add("--spread", metavar="FILE", help="the members' standard deviation at the dates of --mean")
+    add(
+        "--ddof",
+        type=int,
+        help="1 if --spread was worked out by dividing by the number of members less one "
+        "(default: 0)",
+    )
+    add(
+        "--match",
+        action="store_true",
+        help="give each group of as many members as were fitted exactly the real mean and spread",
+    )
     _reading(add)
 
     add = _command(subparsers, commands.evaluate)
-    add("emulation", metavar="EMULATION")
+    add("emulation", metavar="EMULATION", help="a file that xosg emulate wrote")
     add("files", nargs="+", metavar="FILES", help=f"the real members: {_FILES}")
     add("-o", "--output", help="write the scores to this file")
     add("--plot", metavar="PNG", help="write the overview figure to this file")
@@ -170,10 +217,28 @@ def _parser() -> argparse.ArgumentParser:
 
     add = _command(subparsers, commands.fetch)
     add("--region", type=_region, required=True, help=_REGION)
-    add("--start", required=True, help="such as 2014, 2014-03 or 2014-03-10")
-    add("--end", required=True, help="inclusive")
-    add("--variables", type=_names, metavar="A,B", help="default: u10,v10")
-    add("--product", choices=("ensemble_members", "ensemble_mean", "ensemble_spread"))
+    add(
+        "--start",
+        required=True,
+        help="the first year, month or day, such as 2014, 2014-03 or 2014-03-10",
+    )
+    add("--end", required=True, help="the last year, month or day, which is included")
+    add(
+        "--variables",
+        type=_names,
+        metavar="A,B",
+        help="ERA5's short names, or the Climate Data Store's long ones (default: u10,v10)",
+    )
+    add(
+        "--product",
+        choices=("ensemble_members", "ensemble_mean", "ensemble_spread"),
+        help="default: ensemble_members, which fitting needs",
+    )
+    add(
+        "--refresh",
+        action="store_true",
+        help="download again the files that hold provisional ERA5T days",
+    )
     add("-o", "--output", dest="directory", help="the folder for the files (default: this one)")
     _progress(add)
     return parser

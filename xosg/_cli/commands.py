@@ -10,7 +10,9 @@ from xosg._diagnostics import medians
 from xosg._inputs.axes import Axes
 from xosg._io import atomic, storage
 from xosg._io.files import open_with_sources
-from xosg._runtime import dask_progress, require
+from xosg._runtime import dask_progress, require, warn
+from xosg._state import containers
+from xosg._state.state import State
 from xosg.errors import InputError, MissingExtraError
 
 
@@ -46,32 +48,46 @@ def _check_apart(output: str | None, inputs: list[Path]) -> None:
 
 
 def fit(files: list[str], output: str, compact: bool, **options: Any) -> None:
-    """Fit a state to an ensemble."""
+    """Learn how an ensemble's members differ from their mean, and save that as a state."""
     data, sources = open_with_sources(files, options.get("axes"))
     _check_apart(output, sources)
     with data, atomic.lock(atomic.resolved(output)):
         state = data.osg.fit(**options)
         state.osg.save(output, compact=compact)
-    print(f"Wrote {output}: {_steps(state):,} steps")
+    print(f"Wrote {output}: {_checked(state).steps:,} steps")
 
 
-def _steps(state: xr.Dataset | xr.DataTree) -> int:
-    node = (
-        state
-        if isinstance(state, xr.Dataset)
-        else next(n for n in state.leaves if "sum_steps" in n)
-    )
-    return int(node["sum_steps"].item())
+def _checked(state: containers.StateLike) -> State:
+    """The regions of a mosaic all have the same steps."""
+    return containers.from_xarray(state).first
 
 
 def update(state: str, files: list[str], compact: bool, **options: Any) -> None:
-    """Add new members to a state, in place. Updates at the same time take turns."""
-    with atomic.lock(atomic.resolved(state)), xosg.open_state(state) as old:
+    """Add more time steps of the same members to a state, in place."""
+    with atomic.lock(atomic.resolved(state)), xosg.open_state(state) as opened:
         with xosg.open_ensemble(files, axes=options.get("axes")) as data:
-            new = data.osg.update(old, **options)
-        if added := _steps(new) - _steps(old):
-            new.osg.save(state, compact=compact)
-    print(f"Added {added:,} steps to {state}, which has {_steps(new):,}")
+            updated = data.osg.update(opened, **options)
+        old, new = _checked(opened), _checked(updated)
+        if new.fingerprint != old.fingerprint:
+            updated.osg.save(state, compact=compact)
+    _warn_of_gaps(old, new)
+    print(f"Added {new.steps - old.steps:,} steps to {state}, which has {new.steps:,}")
+    if old.provisional or new.provisional:
+        before, after = (set(s.provisional.stamps if s.provisional else ()) for s in (old, new))
+        print(
+            f"{len(before - after):,} provisional steps became final, and "
+            f"{len(after):,} are provisional now"
+        )
+
+
+def _warn_of_gaps(old: State, new: State) -> None:
+    known = set(old.timeline.gaps())
+    if gaps := [gap for gap in new.timeline.gaps() if gap not in known]:
+        more = f", and {len(gaps) - 3} more gaps" if len(gaps) > 3 else ""
+        warn(
+            f"This update leaves a gap of {'; of '.join(gaps[:3])}{more}. If a file was missed, "
+            "a later update can fill it."
+        )
 
 
 def info(state: str) -> None:
@@ -88,7 +104,7 @@ def emulate(
     progress: bool | None = None,
     **options: Any,
 ) -> None:
-    """Draw members from a state, streaming them to a file."""
+    """Draw new members from a state, and write them to a file."""
     _check_apart(output, [Path(state)])
     for name in options.keys() & {"mean", "spread"}:
         options[name], sources = open_with_sources(options[name], options.get("axes"))
@@ -108,7 +124,7 @@ def evaluate(
     axes: Axes | None = None,
     progress: bool | None = None,
 ) -> None:
-    """Score an emulation against real members."""
+    """Score emulated members against real ones."""
     if plot:
         require("matplotlib", "plot", "--plot")
     real, sources = open_with_sources(files, axes)
@@ -124,7 +140,7 @@ def evaluate(
 
 
 def fetch(**options: Any) -> None:
-    """Download ERA5 members from the Climate Data Store, a month a request."""
+    """Download ERA5 members from the Climate Data Store, a month at a time."""
     for path in xosg.fetch(**options):
         print(path)
 
