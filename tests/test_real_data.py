@@ -1,12 +1,18 @@
 """Real files, as they were downloaded."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 from builders import lag_one
 
 import xosg
-from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning
+from xosg._inputs import tidy
+from xosg._inputs.fills import FillScreen
+from xosg._inputs.layout import Layout
+from xosg._inputs.meaning import SeriesSample
+from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning, XosgWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::xosg.errors.XosgWarning")
 
@@ -35,6 +41,31 @@ def test_every_ensemble_is_fitted_saved_reopened_and_emulated(data, name, member
             assert drawn[variable].dims == ds[variable].dims
             ours, theirs = (np.sqrt(x[variable].var(member, ddof=1).mean()) for x in (drawn, ds))
             assert float(ours / theirs) == pytest.approx(1, abs=0.15)
+
+
+def test_seasonal_totals_are_recognised_and_their_amounts_are_never_negative(data):
+    ds = xr.load_dataset(data / "seas5_korea_jan2017.nc").isel(number=slice(10))
+    with pytest.warns(XosgWarning) as seen:
+        ds.osg.fit()
+    totals = [str(w.message) for w in seen if "looks like a total" in str(w.message)]
+    assert [message.split()[0] for message in totals] == ["e", "tp"]
+    scope = {"ds": ds}
+    exec(totals[1][totals[1].index("ds = ") :], scope)
+    assert scope["ds"].tp.osg.fit().osg.emulate(seed=0).tp.min() == 0
+
+
+@pytest.mark.parametrize("name", ["era5_members_point.nc", "system4_iberia_rain.nc"])
+def test_real_rain_raises_no_alarm_however_it_is_cut_and_scaled(data, name):
+    ds = xr.load_dataset(data / name)
+    rain = ds["tp" if "tp" in ds else "precipitation_flux"]
+    values = rain.transpose("time", ...).values.reshape(*rain.shape[1::-1], 1, -1)
+    layout = Layout.of(tidy.ensemble(rain))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for start in range(0, len(values) - 16, 29):
+            for part in (values[start : start + 16], values[start : start + 16, :, :, :1]):
+                SeriesSample.of(np.arange(16), part).warn_of_totals(layout)
+                FillScreen("rain", "the data")(1e4 * part / values.max())
 
 
 def test_the_unnamed_member_axis_is_asked_for(data):

@@ -79,6 +79,7 @@ VERBS = {
     "evaluate": lambda bad, good: good.osg.evaluate(bad),
     "describe": lambda bad, good: bad.osg.describe(),
     "cross_validate": lambda bad, good: bad.osg.cross_validate(),
+    "basis": lambda bad, good: bad.isel(number=2).slepian.basis(),
     "project": lambda bad, good: bad.slepian.project(),
 }
 
@@ -111,6 +112,12 @@ def test_a_value_within_a_declared_range_is_real(kelvin):
     kelvin.t[2, 50, 3, 3] = 9999
     state = kelvin.t.assign_attrs(valid_range=[0, 9999]).osg.fit(modes=2)
     np.testing.assert_allclose(state.t_mean, kelvin.t.mean("number"), rtol=1e-6)
+
+
+def test_a_range_that_is_only_that_of_a_type_vouches_for_nothing(kelvin):
+    kelvin.t[2, 50, 3, 3] = -9999
+    with pytest.raises(InputError, match="holds -9999"):
+        kelvin.t.assign_attrs(valid_range=[-32767, 32767]).osg.fit()
 
 
 PACKED = {"dtype": "i2", "scale_factor": 0.002, "add_offset": 280.0, "_FillValue": -32768}

@@ -39,6 +39,7 @@ FORMS = {
     "zoned origin": (np.arange(24), "hours since 2020-01-31 15:00:00 +02:00", HOURS),
     "short unit": (np.arange(24), "hr since 2020-01-31 13:00", HOURS),
     "digits": (number(DAYS, "%Y%m%d"), None, DAYS),
+    "digits with a fraction": (number(HOURS, "%Y%m%d") + HOURS.hour / 24, None, HOURS),
     "digits with hours": (number(HOURS, "%Y%m%d%H"), None, HOURS),
     "text": (np.array(HOURS.strftime("%Y-%m-%d_%H:%M:%S"), "S19"), None, HOURS),
 }
@@ -97,6 +98,36 @@ def test_a_lead_in_months_gives_valid_times(small):
         forecastMonth=np.arange(1, 25), forecast_reference_time=MONTHS[0]
     )
     np.testing.assert_array_equal(seasonal.osg.fit(modes=1).valid_time, MONTHS)
+
+
+def test_times_that_are_a_little_off_are_told_to_be_rounded(small):
+    ds = small.assign_coords(time=HOURS + pd.to_timedelta(np.arange(24) % 3 * 70, "s"))
+    with pytest.raises(InputError, match="ds.time.dt.round"):
+        ds.osg.fit()
+    np.testing.assert_array_equal(
+        ds.assign_coords(time=ds.time.dt.round("h")).osg.fit().time, HOURS
+    )
+
+
+def test_the_advice_on_another_calendar_works(small):
+    state = (
+        small.assign_coords(time=DAYS - pd.Timedelta("24D"))
+        .convert_calendar("360_day", align_on="year")
+        .osg.fit()
+    )
+    block = small.assign_coords(time=DAYS + pd.Timedelta("100D"))
+    with pytest.raises(InputError) as error:
+        block.osg.update(state)
+    converted = eval("block." + re.search(r"convert_calendar\(.*\)", str(error.value))[0])
+    assert (
+        converted.osg.update(state).sizes["time"] == state.sizes["time"] + converted.sizes["time"]
+    )
+
+
+def test_levels_and_leads_are_not_offered_as_members(small):
+    with pytest.raises(InputError, match="no member dimension") as error:
+        small.mean("number").expand_dims(level=[850, 500]).osg.fit()
+    assert "axes=" not in str(error.value)
 
 
 def test_the_period_of_a_wave_is_no_lead(small, tmp_path):

@@ -77,11 +77,33 @@ def test_a_scenario_goes_on_from_history_but_two_scenarios_are_not_joined(small,
         xosg.open_ensemble([tmp_path / "ssp2450.nc", tmp_path / "ssp5851.nc"])
 
 
-@pytest.mark.parametrize("pattern", ["run{m}_{p}.nc", "{p}_run{m}.nc", "run{m}/{p}.nc"])
+@pytest.mark.parametrize(
+    "pattern", ["run{m}_{p}.nc", "{p}_run{m}.nc", "run{m}/{p}.nc", "{era}_{model}.nc"]
+)
 def test_unlabelled_members_are_followed_through_time_by_their_paths(small, pattern, tmp_path):
     order = [(0, 0), (1, 0), (1, 1), (0, 1)]
-    files = {pattern.format(m=m, p=p): run(small, m, p) for m, p in order}
+    files = {
+        pattern.format(m=m, p=p, era=["hist", "rcp85"][p], model=["A", "B-1-LR"][m]): run(
+            small, m, p
+        )
+        for m, p in order
+    }
     np.testing.assert_array_equal(opened(tmp_path, files).u10, small.u10[:2])
+
+
+def test_unlabelled_members_may_be_cut_differently(small, tmp_path):
+    files = {"m0.nc": run(small, 0), "m1_a.nc": run(small, 1, 0), "m1_b.nc": run(small, 1, 1)}
+    np.testing.assert_array_equal(opened(tmp_path, files).u10, small.u10[:2])
+
+
+def test_overlapping_forecasts_labelled_by_valid_time_become_a_table(small, tmp_path):
+    files = {
+        f"{i}.nc": (small + i).isel(time=slice(i, i + 4)).assign_coords(init=small.time.values[i])
+        for i in (0, 2)
+    }
+    state = opened(tmp_path, files).isel(init=1).osg.fit()
+    np.testing.assert_array_equal(state.valid_time, small.time[2:6])
+    np.testing.assert_allclose(state.u10_mean, small.u10.mean("number")[2:6] + 2, atol=1e-5)
 
 
 def test_unlabelled_variables_are_paired_by_their_paths(small, tmp_path):
@@ -127,6 +149,7 @@ NOT_MEMBERS = {
     "does not say which member": lambda ds: [ds.isel(number=0), ds.mean("number")],
     "differ in their values": lambda ds: [ds, ds + 1],
     "in several files": lambda ds: [ds.isel(number=[0, 1]), ds.isel(number=[1, 2])],
+    "has the one number 0": lambda ds: [ds, ds.rename(u10="v").isel(number=0)],
     "holds no time steps": lambda ds: [ds, ds.isel(time=slice(0))],
     "holds no variables": lambda ds: [ds, xr.Dataset()],
 }

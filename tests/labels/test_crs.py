@@ -36,6 +36,7 @@ def test_a_region_holds_the_points_that_it_holds_in_its_own_system(crs, shape):
     expected = shapely.contains_xy(shape, x, y)
     assert expected.sum() > 50
     np.testing.assert_array_equal(inside(gpd.GeoSeries([shape], crs=crs)), expected)
+    np.testing.assert_array_equal(inside(shapely.set_srid(shape, crs)), expected)
 
 
 @pytest.fixture
@@ -46,10 +47,10 @@ def halves():
     )
 
 
-@pytest.mark.parametrize("name", ["a.shp", "a.gpkg", "a.geojson", "a.zip"])
+@pytest.mark.parametrize("name", ["a.shp", "a.gpkg", "a.geojson", "a.zip", ""])
 def test_files_are_reprojected(halves, name, tmp_path):
     projected = halves.assign(geometry=halves.segmentize(0.1)).to_crs(3035)
-    projected.to_file(tmp_path / name.replace("zip", "shp"))
+    projected.to_file(tmp_path / (name.replace("zip", "shp") or "a.shp"))
     if name == "a.zip":
         with zipfile.ZipFile(tmp_path / name, "w") as archive:
             for path in {*tmp_path.iterdir()} - {tmp_path / name}:
@@ -126,6 +127,16 @@ def test_a_grid_is_placed_by_its_mapping(ds, units, size, mapping, axes):
     lon, lat, _ = np.moveaxis(ccrs.PlateCarree(globe=SPHERE).transform_points(LAMBERT, x, y), -1, 0)
     np.testing.assert_allclose([drawn.lon, drawn.lat], [lon, lat], atol=1e-6)
     assert drawn.x.attrs.get("units") == units
+
+
+def test_a_mask_along_x_alone(ds):
+    data = projected(ds, "m", 1, CF)
+    assert data.slepian.basis((data.x > 5e4)[::-1], modes=2).x.values.tolist() == [
+        54e3,
+        63e3,
+        72e3,
+        81e3,
+    ]
 
 
 def test_x_and_y_in_a_geographic_system_are_longitude_and_latitude(ds):

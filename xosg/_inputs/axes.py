@@ -6,7 +6,7 @@ from functools import cached_property
 
 import xarray as xr
 
-from xosg._labels import units
+from xosg._labels import dates, units
 from xosg._labels.cf import is_dated
 from xosg._labels.crs import describes_crs
 from xosg.errors import InputError
@@ -99,7 +99,11 @@ class Finder:
         ]
         names = [*self.candidates("time"), *(dated if len(dated) == 1 else [])]
         names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
-        leads = [str(n) for n, c in self.data.coords.items() if c.ndim == 1 and c.dtype.kind == "m"]
+        leads = [
+            str(name)
+            for name, own in self.data.coords.variables.items()
+            if own.ndim == 1 and (own.dtype.kind == "m" or dates.is_monthly_lead(name, own))
+        ]
         names = names or (leads if len(leads) == 1 else [])
 
         def preference(name: str) -> tuple[bool, ...]:

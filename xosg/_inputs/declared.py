@@ -75,11 +75,6 @@ def _mapped(
     return xr.Variable(variable.dims, values, attrs, encoding)
 
 
-def has_whole_valid_range(variable: xr.Variable) -> bool:
-    """Whether a decoded variable declared both ends of its range, so that all within is real."""
-    return bool(np.abs(variable.encoding.get(APPLIED_RANGE, np.inf)).max() < 1e9)
-
-
 def _masked(values: ndarray, fills: ndarray, low: float, high: float, dtype: np.dtype) -> ndarray:
     values = np.asarray(values, dtype)
     with np.errstate(over="ignore"):

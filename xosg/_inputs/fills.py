@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._inputs.declared import has_whole_valid_range
+from xosg._inputs.declared import APPLIED_RANGE
 from xosg._model.arrays import is_value
 from xosg.errors import InputError
 
@@ -24,7 +24,8 @@ _HUGE = 1e15
 
 
 def _customary_fills() -> ndarray:
-    nines = [(10**digits - 1) / 10**point for digits in range(3, 11) for point in range(digits - 2)]
+    nines = [(10**digits - 1) / 10**point for digits in range(3, 8) for point in range(digits - 2)]
+    nines += [10**8 - 1, 10**9 - 1]
     powers = [lead * 10.0**power for power in range(9, 37) for lead in (1, 9.9, 9.99, 9.999)]
     limits = [2**bits - less for bits in (15, 16, 31, 32) for less in (0, 1, 2)]
     either = np.array([*nines, *powers, *limits, 7777, 8888])
@@ -81,6 +82,11 @@ def _fills_in(values: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
             values, ordinary = values[values != value], rest
 
 
+def extremes(values: ndarray) -> ndarray:
+    """From (..., point), the least and the greatest value as (2, ...)."""
+    return np.stack([np.fmin.reduce(values, axis=-1), np.fmax.reduce(values, axis=-1)])
+
+
 @dataclass(frozen=True)
 class FillScreen:
     """Looks for fills in one variable. They are an error or, with `mask`, become NaN."""
@@ -94,23 +100,35 @@ class FillScreen:
         cls, name: str, variable: xr.Variable, what: str, mask: bool = False
     ) -> "FillScreen | None":
         """None for a variable that declares which of its values are valid."""
-        return None if has_whole_valid_range(variable) else cls(name, what, mask)
+        limits = np.array(variable.encoding.get(APPLIED_RANGE, (-np.inf, np.inf)))
+        # A range such as ±32767 says only what the type can hold.
+        vouches = (
+            np.isfinite(limits).all() and not (_is_customary(limits) | ~is_value(limits)).all()
+        )
+        return None if vouches else cls(name, what, mask)
 
-    def __call__(self, values: ndarray, scale: float = 1.0, offset: float = 0.0) -> None:
-        """`values` are (time, member, field, point): the stored ones times scale plus offset."""
+    def __call__(
+        self, values: ndarray, scale: float = 1.0, offset: float = 0.0, ends: ndarray | None = None
+    ) -> None:
+        """`values` are (time, member, field, point): the stored ones times scale plus offset.
+
+        `ends` are their `extremes`, if those are at hand.
+        """
 
         def stored(numbers: ndarray) -> ndarray:
             return (numbers.astype(float) - offset) / scale
 
-        for group in _suspect_groups(values, stored):
+        for group in _suspect_groups(values, extremes(values) if ends is None else ends, stored):
             numbers = stored(group)
             for fill, rest in _fills_in(numbers):
                 if not self.mask:
-                    raise InputError(self._message(fill, rest))
+                    raise InputError(self._message(fill, rest, (scale, offset) != (1, 0)))
                 group[numbers == fill] = np.nan
 
-    def _message(self, fill: ndarray, rest: ndarray) -> str:
-        text = f"{_nearest_customary(fill):.10g}" if _is_customary(fill) else repr(float(fill))
+    def _message(self, fill: ndarray, rest: ndarray, converted: bool) -> str:
+        if converted and _is_customary(fill):
+            fill = _nearest_customary(fill)
+        text = str(np.float32(fill) if np.float32(fill) == fill else float(fill)).removesuffix(".0")
         others = (
             f", far from its other values ({rest.min():g} to {rest.max():g})" if rest.size else ""
         )
@@ -119,16 +137,18 @@ class FillScreen:
             f"no attribute declares. Give {self.name} the attribute missing_value={text}. Cells "
             "that always hold it are then left out; drop any other steps that hold it, as "
             'missing="skip" does in a fit or an update. If the value is real, give '
-            f"{self.name} a valid_range that includes it."
+            f"{self.name} its true limits as valid_range."
         )
 
 
-def _suspect_groups(values: ndarray, stored: Callable[[ndarray], ndarray]) -> list[ndarray]:
+def _suspect_groups(
+    values: ndarray, ends: ndarray, stored: Callable[[ndarray], ndarray]
+) -> list[ndarray]:
     """Views of one field's values that need a closer look: a step's, or else all the steps'."""
     steps, members, fields, points = values.shape
     if members * points < _ENOUGH_VALUES or not steps:
         return [values[:, :, field] for field in range(fields)]
-    ends = stored(np.stack([end.reduce(values, axis=(1, 3)) for end in (np.fmin, np.fmax)]))
+    ends = stored(np.stack([np.fmin.reduce(ends[0], axis=1), np.fmax.reduce(ends[1], axis=1)]))
     picks = np.arange(_SAMPLE)
     sample = stored(values[:, picks % members, :, picks * points // _SAMPLE])[:, None]
     sample = np.where(sample == ends, np.nan, sample)

@@ -53,9 +53,14 @@ def _restarts(before: ndarray, after: ndarray) -> ndarray | None:
     if restarts.mean() > (0.26 if size_after[restarts].all() else 0.15):
         return None
     changes, before = (after - before)[~restarts], before[~restarts]
-    if len(changes) < 5 or np.count_nonzero(changes) < 12:
+    if len(changes) < 5 or np.count_nonzero(changes) < 24 or after.min() < -0.05 * after.max():
         return None
-    rise, fall = changes.clip(min=0).sum(), -changes.clip(max=0).sum()
+    # A shower too builds up and then stops, but not on schedule, and over a few steps at most.
+    rises, at = changes.clip(min=0).sum(axis=(1, 2)), np.flatnonzero(restarts)
+    scheduled = len(at) > 2 and np.gcd.reduce(np.diff(at)) >= 4
+    if not scheduled and rises.sum() ** 2 < (1.5 + 4 * len(at)) * np.square(rises).sum():
+        return None
+    rise, fall = rises.sum(), -changes.clip(max=0).sum()
     # A mere trend is steady and far from zero, or members scatter about it anew at each step.
     from_zero = size_before.min() < 0.3 * size_after.max()
     uneven = changes.std(axis=(0, 1)).sum() > 0.5 * changes.mean(axis=(0, 1)).sum()

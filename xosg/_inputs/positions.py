@@ -1,5 +1,6 @@
 """The grid of a variable: from its latitude and longitude, a rotated pole or a projection."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -14,6 +15,7 @@ from xosg._slepian import sphere
 from xosg._slepian.domains import TOLERANCE
 from xosg.errors import InputError
 
+_DISTANCE = re.compile(r"(?i)\b(km|(kilo)?met(re|er)s|easting|northing)\b")
 _ROTATED = "rotated_latitude_longitude"
 
 
@@ -65,7 +67,8 @@ def _is_length(coordinate: xr.DataArray) -> bool:
     if own.lower().startswith(("deg", "rad", "°")):
         return False
     on_plane = str(coordinate.attrs.get("standard_name")).startswith("projection_")
-    return on_plane or units.size_in(own, "m") is not None
+    described = not own and _DISTANCE.search(str(coordinate.attrs.get("long_name")))
+    return on_plane or bool(described) or units.size_in(own, "m") is not None
 
 
 def _with_positions(

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._inputs.fills import FillScreen
+from xosg._inputs.fills import FillScreen, extremes
 from xosg._inputs.layout import Layout
 from xosg._inputs.matching import member_order, on_levels
 from xosg._inputs.tidy import Ensemble
@@ -54,15 +54,17 @@ class Gather:
             (length, len(self.members), self.fields[-1].stop, len(self.cells)), self.dtype
         )
         for array, fields, conversion in zip(arrays, self.fields, self.conversions, strict=True):
-            scale, offset = conversion.scale, conversion.offset
+            scale, offset, ends = conversion.scale, conversion.offset, []
             for column, member in enumerate(self.members):
                 flat = array[member].reshape(length, fields.stop - fields.start, -1)
                 values = flat.take(self.cells, axis=-1, mode="wrap")
                 out[:, column, fields] = (
                     values if (scale, offset) == (1, 0) else values * np.float64(scale) + offset
                 )
+                # Far cheaper now, while the member is in the cache, than in a pass of their own.
+                ends.append(extremes(out[:, column, fields]))
             if conversion.screen is not None:
-                conversion.screen(out[:, :, fields], scale, offset)
+                conversion.screen(out[:, :, fields], scale, offset, np.stack(ends, axis=2))
         return out
 
 

@@ -1,6 +1,5 @@
 """One axis of valid times, from whatever holds time: numbers, text, or starts and leads."""
 
-import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,9 +12,6 @@ from xosg._labels.cf import is_dated
 from xosg._labels.times import Calendar
 from xosg.errors import InputError
 
-# Durations that are no lead: of a wave, of an accumulation, of ice.
-_NO_LEAD = re.compile(r"(?<!forecast[_ ])period|window|duration|interval|(?<![a-z])age|time_?scale")
-_LEAD = re.compile(r"lead|forecast_?(period|month)|^(l|step)\b")
 _CHUNK_VALUES = 2**23
 
 
@@ -34,9 +30,7 @@ def with_times_decoded(data: xr.Dataset, axes: Axes | None, hints: Axes | None) 
                 if name in named:
                     raise
         elif dates.is_encoded_duration(variable):
-            if name in named or (
-                variable.ndim <= 1 and not _NO_LEAD.search(_words(name, variable))
-            ):
+            if name in named or (variable.ndim <= 1 and dates.may_be_lead(name, variable)):
                 new = dates.durations(name, variable)
         elif variable.dtype.kind in "Mm" or (
             variable.dtype.kind == "O" and is_dated(variable.values)
@@ -56,10 +50,6 @@ def with_digits_as_dates(data: xr.Dataset, axes: Axes | None, hints: Axes | None
     return data if spelled is None else data.assign_coords({time: spelled})
 
 
-def _words(name: Hashable, variable: xr.Variable) -> str:
-    return f"{name} {variable.attrs.get('standard_name', '')}".lower()
-
-
 def on_valid_times(
     data: xr.Dataset, axes: Axes | None, hints: Axes | None = None
 ) -> tuple[xr.Dataset, str | None]:
@@ -71,6 +61,8 @@ def on_valid_times(
     data = data.set_coords(name)
     if not finder.time_is_given:
         name, data = _valid_time(data, name)
+    elif not data[name].ndim and is_dated(data[name].values):
+        data = _along_leads(data, name)
     if data[name].ndim > 1:
         others = [
             *finder.candidates("member"),
@@ -102,7 +94,7 @@ def _valid_time(data: xr.Dataset, name: str) -> tuple[str, xr.Dataset]:
     if "valid_time" in data.coords:
         return "valid_time", data
     coords = data.coords.variables
-    leads = {n: c for n, c in coords.items() if c.dtype.kind == "m" or _is_monthly_lead(n, c)}
+    leads = {n: c for n, c in coords.items() if c.dtype.kind == "m" or dates.is_monthly_lead(n, c)}
     starts = [
         c for c in coords.values() if c.ndim <= 1 and c.dtype.kind in "MO" and is_dated(c.values)
     ]
@@ -129,9 +121,19 @@ def _valid_time(data: xr.Dataset, name: str) -> tuple[str, xr.Dataset]:
     return "valid_time", data.assign_coords(valid_time=(start.dims, valid))
 
 
-def _is_monthly_lead(name: Hashable, variable: xr.Variable) -> bool:
-    monthly = name == "forecastMonth" or dates.units_of(variable) in dates.MONTHS
-    return monthly and variable.dtype.kind in "iuf" and bool(_LEAD.search(_words(name, variable)))
+def _along_leads(data: xr.Dataset, start: str) -> xr.Dataset:
+    """A single forecast by its leads, where it is labelled by its valid times."""
+    coords = data.coords.variables
+    valid = [n for n, c in coords.items() if n != start and c.ndim <= 1 and is_dated(c.values)]
+    if len(valid) != 1 or start == "valid_time" or data[start].attrs.get("standard_name") == "time":
+        return data
+    own = coords[valid[0]].to_base_variable()
+    leads = [name for name, c in coords.items() if c.dtype.kind == "m" and c.dims == own.dims]
+    if not leads:
+        leads, stamps = ["step"], Calendar.of(own.values).stamps
+        seconds = stamps(own.values.ravel()) - stamps(data[start].values.ravel())
+        data = data.assign_coords(step=(own.dims, seconds.astype("m8[s]").reshape(own.shape)))
+    return data.swap_dims(dict.fromkeys(own.dims, leads[0])).drop_vars(valid)
 
 
 class OverlappingForecastsError(InputError):

@@ -91,7 +91,8 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
             f"{', '.join(group)} on {position}" for position, group in by_grid.items()
         )
         raise InputError(
-            f"The variables are on different grids: {groups}. Choose with variables=[...]."
+            f"The variables are on different grids: {groups}. Choose some, with ds[[...]] or a "
+            "fit's variables=[...]."
         )
     position, kept = next(iter(by_grid.items()), (None, []))
     if position is None:
@@ -265,10 +266,25 @@ def _refuse_without(role: str, finder: Finder, names: list[str], other: str | No
         if _is_field(finder.data, name, set())
         for dim in finder.data[name].dims
     }
+    coords = finder.data.coords.variables
+    # Levels, leads, starts and a projection's axes are not members, and only leads may be time.
+    explained |= {
+        dim
+        for name, own in coords.items()
+        for dim in own.dims
+        if cf.is_level(name, own)
+        or any(name in (finder.plane(variable) or ()) for variable in names)
+        or (
+            role == "member"
+            and own.ndim == 1
+            and (own.dtype.kind == "m" or cf.is_dated(own.values))
+        )
+    }
     unexplained = sorted(str(dim) for dim in used - explained)
     message = f"Found no {role} dimension in {dict(finder.data.sizes)}."
     if unexplained:
-        message += f" If it is one of {unexplained}, pass axes={{{role!r}: {unexplained[0]!r}}}."
+        choice = repr(unexplained[0]) if len(unexplained) == 1 else "its name"
+        message += f" If it is one of {unexplained}, pass axes={{{role!r}: {choice}}}."
     advice = (
         _ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
     )

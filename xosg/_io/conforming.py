@@ -112,9 +112,11 @@ def _on_same_axis(data: xr.Dataset, wanted: xr.DataArray, path: Path) -> xr.Data
 def in_same_units(data: xr.Dataset, known: dict[Hashable, dict], path: Path) -> xr.Dataset:
     """Variables and levels in the units that they first came in, which `known` keeps track of."""
     for name, variable in dict(data.variables).items():
-        if "units" not in variable.attrs or variable.dtype.kind not in "fiu":
+        if variable.dtype.kind not in "fiu" or (
+            name in data.coords and not cf.is_level(name, variable)
+        ):
             continue
-        if name in data.coords and not cf.is_level(name, variable):
+        if "units" not in variable.attrs:
             continue
         attrs = known.setdefault(name, variable.attrs)
         scale, offset = units.conversion(

@@ -236,7 +236,13 @@ def _joined(opened: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         except InputError as error:
             error.args = (f"{path}: {error}",)
             raise
-    return joining.combined(parts, axes)
+    try:
+        return joining.combined(parts, axes)
+    except InputError as error:
+        if len({path for path, _ in opened}) < len(opened):
+            advice = "xarray.open_dataset(path, filter_by_keys={'shortName': ...})"
+            error.args = (f"{error} To open part of a GRIB file, use {advice}.",)
+        raise
 
 
 def _prepared(data: xr.Dataset, axes: Axes | None, alone: bool) -> xr.Dataset:

@@ -59,7 +59,12 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     if len({frozenset(part.path for part in own) for own in groups.values()}) == 1:
         variables = _padded(variables)
     extras = [own for name, own in static.items() if name not in groups]
-    return _merged(_with_own_levels(variables), extras).assign_attrs(first.attrs)
+    merged = _merged(_with_own_levels(variables), extras).assign_attrs(first.attrs)
+    # The earliest file may be one that gives no units.
+    bare = [
+        name for name in known.keys() & merged.data_vars.keys() if "units" not in merged[name].attrs
+    ]
+    return merged.assign({name: merged[name].assign_attrs(known[name]) for name in bare})
 
 
 def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
@@ -97,8 +102,7 @@ def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashabl
         if {*part.field.dims} != {*first.field.dims}:
             raise InputError(
                 f"{first.field.name} has the dimensions {first.field.dims} in {first.path}, but "
-                f"{part.field.dims} in {part.path}. Open them apart; in GRIB, choose one kind of "
-                "level with xarray's filter_by_keys."
+                f"{part.field.dims} in {part.path}. Open them apart."
             )
     shared = set.intersection(*({*part.data.coords} for part in parts))
     alike = [
@@ -290,6 +294,12 @@ def _padded(parts: list[Part]) -> list[Part]:
 
 def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
     first, *others = [part.data for part in _side_by_side(variables, "variables")]
+    for one, other in permutations(variables, 2):
+        if lone := [n for n in other.data.dims if n in one.data.coords and not one.data[n].ndim]:
+            raise InputError(
+                f"{one.field.name} has the one {lone[0]} {one.data[lone[0]].values}, but "
+                f"{other.field.name} has several. Is a file missing? Otherwise open them apart."
+            )
     merged = [first]
     for data in others:
         for earlier in merged:

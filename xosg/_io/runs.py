@@ -39,6 +39,7 @@ _EXPERIMENT = (
     *("sub_experiment_id", "GRIB_experiment"),
 )
 _MEANING = ("standard_name", "cell_methods", "GRIB_typeOfLevel", "GRIB_stepType", "level_desc")
+_Words = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,10 @@ class Part:
         """The first variable."""
         return next(iter(self.data.data_vars.values()))
 
-    def attribute(self, keys: Iterable[str]) -> str:
-        found = (self.data.attrs[key] for key in keys if key in self.data.attrs)
+    def attribute(self, keys: Sequence[str]) -> str:
+        """The first of these that the file has, or else its first variable."""
+        holders = [self.data, *[*self.data.data_vars.values()][:1]]
+        found = (own.attrs[key] for own in holders for key in keys if key in own.attrs)
         return "-".join(names.keys(np.asarray(next(found, ""))))
 
 
@@ -135,7 +138,7 @@ class Sorter:
 
     member: str
     # The words by which paths tell unlabelled members apart, in the order of their numbers.
-    words: list[tuple[str, ...]] | None = None
+    words: list[_Words] | None = None
 
     def __call__(self, parts: list[Part]) -> list[list[Part]]:
         labels = [frozenset(_own_labels(part, self.member)) for part in parts]
@@ -161,18 +164,13 @@ class Sorter:
         earliest = min(part.stamps.min() for part in parts)
         rivals = [part for part in parts if part.stamps.min() == earliest]
         _check_could_be_members(rivals if len(rivals) > 1 else parts, self.member)
-        split = [re.findall(r"\d+|[^\W\d_]+", str(part.path)) for part in parts]
-        keys = [(str(part.path),) for part in parts]
-        if len({*map(len, split)}) == 1:
-            own = [
-                words for words, p in zip(split, parts, strict=True) if p.stamps.min() == earliest
-            ]
-            telling = [i for i, column in enumerate(zip(*own, strict=True)) if len({*column}) > 1]
-            keys = [tuple(words[i] for i in telling) for words in split]
-        elif len({part.path.parent for part in parts}) == len(rivals):
-            keys = [(str(part.path.parent),) for part in parts]
-        if len(rivals) == len(parts) > len({*keys}):
-            keys = [(str(part.path),) for part in parts]
+        by_path: dict[Path, _Words] = {}
+        for own in _grouped(parts, [part.stamps.min() for part in parts]):
+            by_path |= _telling_words([part.path for part in own])
+        firsts = {_words(part.path): by_path[part.path] for part in rivals}
+        keys = [by_path[part.path] for part in parts]
+        if {*keys} != {*firsts.values()}:
+            keys = [_by_longest_start(_words(part.path), firsts) for part in parts]
         self.words = self.words or [*dict.fromkeys(keys)]
         runs = _grouped(parts, keys)
         if len(runs) != len(rivals) or {*keys} != {*self.words} or any(map(_overlap, runs)):
@@ -180,7 +178,7 @@ class Sorter:
                 f"Files of {parts[0].field.name} such as {parts[0].path} and {parts[-1].path} "
                 "overlap in time, and neither a label nor their names show which member each "
                 "belongs to. If they are one run, cut the overlap. Otherwise put each member in a "
-                f"folder of its own under the same file names, or give each the coordinate "
+                "folder of its own under the same file names, or give each the coordinate "
                 f"{self.member!r}."
             )
         return [
@@ -190,6 +188,32 @@ class Sorter:
             ]
             for key, run in zip(dict.fromkeys(keys), runs, strict=True)
         ]
+
+
+def _words(path: Path) -> _Words:
+    return tuple(re.findall(r"\d+|[^\W\d_]+|[\W_]", str(path)))
+
+
+def _shared_start(paths: list[_Words]) -> int:
+    columns = [len({*column}) == 1 for column in zip(*paths, strict=False)]
+    return [*columns, False].index(False)
+
+
+def _telling_words(paths: list[Path]) -> dict[Path, _Words]:
+    """What is left of each path without the words that all of them share."""
+    split = [_words(path) for path in paths]
+    if len({*map(len, split)}) == 1:
+        telling = [i for i, column in enumerate(zip(*split, strict=True)) if len({*column}) > 1]
+        return {p: tuple(own[i] for i in telling) for p, own in zip(paths, split, strict=True)}
+    head, tail = _shared_start(split), _shared_start([own[::-1] for own in split])
+    return {p: own[head : len(own) - tail] for p, own in zip(paths, split, strict=True)}
+
+
+def _by_longest_start(words: _Words, firsts: dict[_Words, _Words]) -> _Words:
+    """The words of the member whose first file's path starts most like this one, if one does."""
+    shared = {own: _shared_start([words, own]) for own in firsts}
+    best = [own for own in firsts if shared[own] == max(shared.values())]
+    return firsts[best[0]] if len(best) == 1 else words
 
 
 def _identity(part: Part, member: str) -> Hashable:
@@ -243,7 +267,7 @@ def _check_could_be_members(parts: list[Part], member: str) -> None:
             and name in first.data.coords
             and names.keys(c.values) != names.keys(first.data[name].values)
         ]
-        if scalars and (start := start_of(first.data, first.time)) in scalars:
+        if (start := start_of(first.data, first.time)) in scalars:
             raise OverlappingForecastsError("The forecasts overlap.", start)
         if scalars:
             raise InputError(

@@ -23,6 +23,7 @@ _SECONDS = {
         "h hr hrs hour hours": 3600,
         "d day days": 86_400,
         "week weeks": 604_800,
+        "common_year common_years": 365 * 86_400,
         "milliseconds": 1e-3,
         "microseconds": 1e-6,
         "nanoseconds": 1e-9,
@@ -37,6 +38,8 @@ _CALENDARS = {
 _SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+(.+)", re.IGNORECASE)
 # CDO's absolute time, which ICON writes: 20200131.25 is 6 am on 31 January.
 _ABSOLUTE = re.compile(r"(day|month|year) as %Y(%m)?(%d)?(\.%f)?")
+_LEAD = re.compile(r"lead|forecast_?(period|month)|^(l|step)\b")
+_NO_LEAD = re.compile(r"(?<!forecast[_ ])period|window|duration|interval|(?<![a-z])age|time_?scale")
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ROUND_SECONDS = (86_400, 43_200, 21_600, 10_800, 3600, 1800, 900, 600, 300, 60, 10, 1)
 
@@ -52,6 +55,20 @@ def is_encoded_date(variable: xr.Variable) -> bool:
 
 def is_encoded_duration(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "iuf" and units_of(variable).lower() in _SECONDS
+
+
+def _words(name: Hashable, variable: xr.Variable) -> str:
+    return f"{name} {variable.attrs.get('standard_name', '')}".lower()
+
+
+def may_be_lead(name: Hashable, variable: xr.Variable) -> bool:
+    """False for other durations: the period of a wave, the window of a sum, the age of ice."""
+    return not _NO_LEAD.search(_words(name, variable))
+
+
+def is_monthly_lead(name: Hashable, variable: xr.Variable) -> bool:
+    monthly = name == "forecastMonth" or units_of(variable) in MONTHS
+    return monthly and variable.dtype.kind in "iuf" and bool(_LEAD.search(_words(name, variable)))
 
 
 def _like(variable: xr.Variable, values: ndarray) -> xr.Variable:
@@ -219,13 +236,17 @@ def spelled_out(variable: xr.Variable) -> xr.Variable | None:
 
 
 def from_digits(variable: xr.Variable) -> xr.Variable | None:
-    """Dates from whole numbers that all read as such, as 20200131 and 2020013106 do."""
+    """Dates from numbers that all read as such, as 20200131.25 and 2020013106 do."""
     numbers = variable.values.ravel()
-    if numbers.dtype.kind not in "iuf" or not numbers.size or not (numbers % 1 == 0).all():
+    if numbers.dtype.kind not in "iuf" or not numbers.size or not np.isfinite(numbers).all():
         return None
-    texts = names.keys(numbers)
-    form = _DIGITS.get(len(texts[0]))
-    if form is None or not all(len(t) == len(texts[0]) and "18" <= t[:2] <= "22" for t in texts):
+    whole, of_a_day = np.divmod(numbers, 1)
+    texts = names.keys(whole)
+    digits = len(texts[0])
+    if digits not in _DIGITS or (digits != 8 and of_a_day.any()):
         return None
-    times = pd.to_datetime(texts, format=form, errors="coerce")
+    if not all(len(text) == digits and "18" <= text[:2] <= "22" for text in texts):
+        return None
+    times = pd.to_datetime(texts, format=_DIGITS[digits], errors="coerce")
+    times += pd.to_timedelta(np.round(86_400 * of_a_day.astype(float)), "s")
     return None if times.hasnans else _like(variable, times.values)

@@ -52,7 +52,13 @@ def features_of(source: object) -> Features | None:
         if text.lstrip().startswith("{"):
             return _from_geojson(_parsed(text, text), "GeoJSON")
         path = Path(os.path.expanduser(text))
+        if os.path.isdir(path) and len(shapefiles := [*path.glob("*.shp")]) == 1:
+            return _from_file(shapefiles[0])
         return _from_file(path) if text.lower().endswith(_ENDINGS) or os.path.isfile(path) else None
+    if isinstance(source, shapely.Geometry):
+        return Features(
+            source.geom_type.lower(), [source], [{}], int(shapely.get_srid(source)) or None
+        )
     if isinstance(source, Mapping):
         return _from_geojson(source, "GeoJSON")
     if hasattr(source, "__geo_interface__"):

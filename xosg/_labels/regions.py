@@ -246,10 +246,10 @@ def as_region(region: Shape) -> Region:
         return region
     if isinstance(region, str) and region.upper() == "ARP":
         return _from_geometry(shapely.Polygon(_ARP), "ARP")
-    if isinstance(region, shapely.Geometry):
-        return _from_geometry(region, region.geom_type.lower())
     if (features := features_of(region)) is not None:
-        return _from_geometry(shapely.GeometryCollection(_in_degrees(features)), features.title)
+        shapes = _in_degrees(features)
+        whole = shapes[0] if len(shapes) == 1 else shapely.GeometryCollection(shapes)
+        return _from_geometry(whole, features.title)
     if isinstance(region, str | os.PathLike):
         return _from_ar6(os.fspath(region))
     if isinstance(region, NamedOutlines):

@@ -76,9 +76,15 @@ class Calendar:
 
     def check_same(self, other: "Calendar", what: str) -> None:
         if len({c.name.replace("proleptic_gregorian", "standard") for c in (self, other)}) > 1:
+            options = ", align_on='year'" * ("360_day" in (self.name, other.name))
+            advice = (
+                f"Convert it with convert_calendar({self.name!r}{options})"
+                if self.dated and other.dated
+                else f"Give it {'dates' if self.dated else self.name} as its times"
+            )
             raise InputError(
-                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. Convert "
-                "it, for instance with convert_calendar, or fit a state of its own."
+                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. "
+                f"{advice}, or fit a state of its own."
             )
 
     def stamps(self, times: ndarray) -> ndarray:
@@ -107,7 +113,7 @@ class Calendar:
     def text(self, stamp: int) -> str:
         time = self.times(np.array([stamp]))[0]
         if not self.dated:
-            return f"{stamp / 3600:g} h" if self.name == "durations" else f"{time:g}"
+            return f"{stamp / 3600:g} h" if self.name == "durations" else f"{time:.10g}"
         return str(time).replace("T", " ")[:16]
 
     def months_and_days(self, stamps: ndarray) -> tuple[ndarray, ndarray]:
@@ -198,7 +204,8 @@ class Timeline:
             raise InputError(
                 f"The time {self.calendar.text(astray[0])} is not a whole number of steps of "
                 f"{self.step.text(self.calendar)} from {self.calendar.text(origin)}. The time step "
-                "must be regular, apart from gaps: select or resample the data to one step."
+                "must be regular, apart from gaps. If the times are a little off, round them, as "
+                "with ds.time.dt.round; otherwise select or resample the data to one step."
             )
         return (steps + (counts[0] + slack) // size).reshape(stamps.shape)
 

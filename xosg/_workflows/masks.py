@@ -20,14 +20,15 @@ def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:
     if empty := [name for name, row in zip(fields, present, strict=True) if not row.any()]:
         raise InputError(
             f"{', '.join(empty)} {'is' if len(empty) == 1 else 'are'} missing everywhere in the "
-            "region. Leave it out with variables=[...], or choose another region."
+            "region, or outside its valid_range. Leave it out, with drop_vars or a fit's "
+            "variables=[...], or choose another region."
         )
     common = np.asarray(present.all(axis=0))
     counts = ", ".join(f"{name} {row.sum()}" for name, row in zip(fields, present, strict=True))
     if not common.any():
         raise InputError(
             f"The variables have no point in common ({counts}). Take them apart, with "
-            "variables=[...]."
+            "ds[[...]] or a fit's variables=[...]."
         )
     if (present != common).any():
         warn(

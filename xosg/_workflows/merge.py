@@ -58,7 +58,8 @@ def check_same(what: str, first: Any, second: Any) -> None:
 
 def _lone_levels(state: State) -> list[Any]:
     coords = state.layout.level_coords.items()
-    return [c.values.item() for name, c in coords if not c.ndim and cf.is_level(name, c)]
+    lone = [c for name, c in coords if not c.ndim and cf.is_level(name, c)]
+    return [c.values.item() for c in lone if c.notnull()]
 
 
 def _check_alike(first: State, second: State) -> None:

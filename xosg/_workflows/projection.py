@@ -25,15 +25,12 @@ from xosg._workflows import masks
 from xosg._workflows.targets import BasisOptions, Target
 from xosg.errors import InputError
 
+_SCREENED_MAPS = 64
+
 
 def _gridded(data: Data, axes: Axes | None) -> Gridded:
     dataset = without_expver(with_times_decoded(tidy.as_dataset(data), axes, None), flag=False)
-    try:
-        return tidy.gridded(Finder(dataset, axes), list(dataset.data_vars))
-    except InputError as error:
-        raise InputError(
-            str(error).replace("with variables=[...]", "some, as in ds[[...]]")
-        ) from None
+    return tidy.gridded(Finder(dataset, axes), list(dataset.data_vars))
 
 
 def _at_points(variable: xr.Variable, grid: Grid, cells: ndarray) -> xr.Variable:
@@ -64,11 +61,14 @@ def _basis(found: Gridded, region: RegionLike, asked: BasisOptions) -> Basis:
     target.check_size(asked)
     cells, usable = np.flatnonzero(target.inside), found.grid.known
     variables = {name: found.data.variables[name] for name in found.names}
-    present = {
-        name: _ever_present(_at_points(variable, found.grid, cells)).values
-        for name, variable in variables.items()
-        if not variable.chunks
-    }
+    present = {}
+    for name, variable in variables.items():
+        if not variable.chunks:
+            points = _at_points(variable, found.grid, cells)
+            present[name] = _ever_present(points).values
+            # Land that holds a fill would pass for part of the region.
+            if screen := FillScreen.of(name, variable, "the data"):
+                screen(points.values.reshape(-1, 1, 1, len(cells))[:_SCREENED_MAPS])
     empty = [name for name, mask in present.items() if not mask.any()]
     if empty and len(empty) < len(variables):
         warn(

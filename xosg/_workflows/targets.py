@@ -202,19 +202,22 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
 
 def _mask_by_labels(mask: xr.DataArray, grid: Grid) -> ndarray | None:
     """A mask that has no positions, but the labels of the grid's stations or of its x and y."""
-    labelled = {*mask.dims} == {*grid.dims} and {
-        *mask.dims
-    } <= mask.coords.keys() & grid.coords.keys()
-    if not (labelled and grid.dims) or mask.coords.keys() & {grid.lat_name, grid.lon_name}:
+    labels = mask.coords.keys() & grid.coords.keys() & {*grid.dims}
+    if (
+        not mask.dims
+        or {*mask.dims} != labels
+        or mask.coords.keys() & {grid.lat_name, grid.lon_name}
+    ):
         return None
     found = [
-        names.indices(names.keys(grid.coords[dim].values), names.keys(mask[dim].values))
-        for dim in grid.dims
+        names.indices(names.keys(grid.coords[str(dim)].values), names.keys(mask[dim].values))
+        for dim in mask.dims
     ]
     if any(index.max() < 0 for index in found):
         return None
     # Index -1, of a label that the mask lacks, falls on the padding.
-    return np.pad(mask.transpose(*grid.dims).values.astype(bool), (0, 1))[np.ix_(*found)].ravel()
+    values = np.pad(mask.values.astype(bool), (0, 1))[np.ix_(*found)]
+    return grid.flat(xr.Variable(mask.dims, values))
 
 
 def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str]) -> ndarray:
