@@ -11,13 +11,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
+from xosg._inputs import tidy
 from xosg._inputs.fills import FillScreen
 from xosg.errors import InputError, XosgWarning
 
 
 @pytest.fixture
 def kelvin(ds):
-    return (ds.u10 + 280).drop_attrs(deep=False).assign_attrs(units="K").to_dataset(name="t")
+    return (
+        (ds.u10[..., :4, :4] + 280)
+        .drop_attrs(deep=False)
+        .assign_attrs(units="K")
+        .to_dataset(name="t")
+    )
 
 
 def masked(values):
@@ -134,7 +140,6 @@ DECLARED = {
 }
 OPENERS = {
     "xarray": xr.open_dataset,
-    "dask": lambda path: xr.open_dataset(path, chunks={"time": 40}),
     "xosg": xosg.open_ensemble,
     "undecoded": lambda path: xr.load_dataset(path, mask_and_scale=False),
 }
@@ -149,8 +154,15 @@ def test_all_that_cf_declares_missing_is_missing(kelvin, name, tmp_path):
     with netCDF4.Dataset(tmp_path / "t.nc", "a") as file:
         file["t"].setncatts(attrs)
     for opener in OPENERS.values():
-        with opener(tmp_path / "t.nc") as data, pytest.raises(InputError, match="t has 1 missing"):
-            data.osg.fit(modes=2)
+        with opener(tmp_path / "t.nc") as data:
+            values = tidy.as_dataset(data).t.values
+        assert np.argwhere(np.isnan(values)).tolist() == [[2, 50, 3, 3]]
+
+
+def test_a_value_outside_the_valid_range_is_reported_as_missing(kelvin):
+    kelvin.t[2, 50, 3, 3] = 330
+    with pytest.raises(InputError, match="t has 1 missing"):
+        kelvin.t.chunk(time=40).assign_attrs(valid_max=320).osg.fit(modes=2)
 
 
 def test_a_range_that_arithmetic_has_outdated_is_not_a_mask(kelvin):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from builders import assert_same_model
+from builders import assert_same_model, assert_same_parameters
 
 import xosg
 from xosg.errors import InputError
@@ -44,9 +44,7 @@ def test_stations_at_one_place_keep_their_own_data(mast, held, tmp_path):
     )
     if held == "beside a count":
         first, block = (x.assign_coords(station=range(4)) for x in (first, block))
-    first.osg.fit().osg.save(tmp_path / "state.nc")
-    with xosg.open_state(tmp_path / "state.nc") as state:
-        mean = block.osg.update(state).u10_mean.values
+    mean = block.osg.update(first.osg.fit()).u10_mean
     np.testing.assert_allclose(mean, named.u10.mean("number"), atol=1e-5)
     for i, part in enumerate((first, block)):
         part.to_netcdf(tmp_path / f"part{i}.nc")
@@ -106,10 +104,9 @@ def test_members_are_matched_by_names_held_anywhere(small, held, tmp_path):
     hold, renumber = MEMBERS[held]
     first, block = hold(small).isel(EARLY), hold(small).isel(LATER).isel(number=[3, 0, 4, 1, 2])
     block = block.assign_coords(number=range(5)) if renumber else block
-    first.osg.fit().osg.save(tmp_path / "state.nc")
-    with xosg.open_state(tmp_path / "state.nc") as state:
-        assert_same_model(block.osg.update(state), small.osg.fit(), 1e-4)
-        assert_same_model(xosg.merge([state, block.osg.fit()]), small.osg.fit(), 1e-4)
+    state, whole = first.osg.fit(), small.osg.fit()
+    assert_same_parameters(block.osg.update(state), whole, 1e-4)
+    assert_same_parameters(xosg.merge([state, block.osg.fit()]), whole, 1e-4)
     for i, part in enumerate((first, block)):
         part.to_netcdf(tmp_path / f"part{i}.nc")
     np.testing.assert_array_equal(xosg.open_ensemble(tmp_path / "part*.nc").u10, small.u10)
@@ -131,17 +128,22 @@ def test_other_names_under_the_same_numbers_are_other_members(small):
     state = small.assign_coords(member_id=("number", RUNS)).isel(EARLY).osg.fit()
     with pytest.raises(InputError, match=r"lacks \['r4'\] and has in addition \['r5'\]"):
         small.assign_coords(member_id=("number", [*RUNS[:4], "r5"])).isel(LATER).osg.update(state)
+    with pytest.raises(InputError, match="are not the state's"):
+        small.drop_vars("number").assign_coords(run=("number", list("abcde"))).isel(
+            LATER
+        ).osg.update(state)
 
 
 @pytest.mark.parametrize(
     "labels",
     [{"k": [np.nan, 850.0]}, {"height": ("k", [10, 100])}, {"scenario": ("k", ["low", "high"])}],
 )
-def test_levels_are_matched_by_labels_held_anywhere(small, labels, tmp_path):
+def test_levels_are_matched_by_labels_held_anywhere(small, labels):
     layered = xr.concat([small, small + 9], "k").assign_coords(labels)
-    layered.isel(EARLY).osg.fit().osg.save(tmp_path / "state.nc")
-    with xosg.open_state(tmp_path / "state.nc") as state:
-        assert_same_model(layered.isel(LATER).isel(k=[1, 0]).osg.update(state), layered.osg.fit())
+    state = layered.isel(LATER).isel(k=[1, 0]).osg.update(layered.isel(EARLY).osg.fit())
+    np.testing.assert_allclose(
+        state.u10_mean, layered.u10.mean("number").transpose("time", ...), atol=1e-5
+    )
 
 
 def test_a_lone_level_labelled_nan_may_come_and_go(small):

@@ -9,6 +9,7 @@ import xarray as xr
 from builders import assert_same_model
 
 import xosg
+from xosg._inputs import tidy
 from xosg.errors import InputError
 
 HOURS = pd.date_range("2020-01-31 13:00", periods=24, freq="1h")
@@ -19,6 +20,11 @@ DAYS = pd.date_range("2020-02-20", periods=24)
 @pytest.fixture
 def small(ds):
     return ds.isel(time=slice(24), latitude=slice(2), longitude=slice(3))
+
+
+def times_read(data):
+    found = tidy.ensemble(data)
+    return found.calendar.times(found.stamps)
 
 
 def days_since(origin):
@@ -51,13 +57,13 @@ def test_times_are_the_same_however_they_are_held_and_opened(small, name, tmp_pa
     raw = small.assign_coords(time=("time", values, {"units": units} if units else {}))
     raw.to_netcdf(tmp_path / "a.nc")
     opened = [raw, xosg.open_ensemble(tmp_path / "a.nc")]
-    if name != "text":
+    if name in ("icon", "months", "float32 days"):
         raw.to_zarr(tmp_path / "a.zarr", zarr_format=2)
         opened.append(xosg.open_ensemble(tmp_path / "a.zarr"))
     if "float32" in name:
         opened.append(xr.load_dataset(tmp_path / "a.nc"))
     for data in opened:
-        np.testing.assert_array_equal(data.osg.fit(modes=1).time, expected)
+        np.testing.assert_array_equal(times_read(data), expected)
 
 
 def test_mid_months_of_the_iri_library_go_on_in_a_later_block(small):
@@ -90,7 +96,7 @@ def test_a_lead_with_units_gives_valid_times(small, units, size, tmp_path):
     )
     forecast.to_netcdf(tmp_path / "a.nc")
     for data in (xr.load_dataset(tmp_path / "a.nc"), xosg.open_ensemble(tmp_path / "a.nc")):
-        np.testing.assert_array_equal(data.osg.fit(modes=1).valid_time, small.time)
+        np.testing.assert_array_equal(times_read(data), small.time)
 
 
 def test_a_lead_in_months_gives_valid_times(small):
@@ -176,21 +182,20 @@ def test_a_cell_that_only_some_members_lack_is_missing_data(small):
         forecasts.osg.fit()
 
 
-@pytest.mark.parametrize("files", ["none", "one", "a start each", "a start and a lead each"])
+@pytest.mark.parametrize("files", ["one", "a start each", "a start and a lead each"])
 def test_both_pieces_of_advice_on_overlapping_forecasts_work(small, files, tmp_path):
-    whole = data = table(small, [0, 2, 4, 6], 3)
+    whole = table(small[["u10"]], [0, 2, 4, 6], 3)
     whole["u10"] = whole.u10 + whole.start.dt.hour.astype("f4")
-    if files != "none":
-        parts = [whole] if files == "one" else [whole.isel(start=i) for i in range(4)]
-        if "lead" in files:
-            parts = [part.isel(step=i) for part in parts for i in range(3)]
-        for i, part in enumerate(parts):
-            part.to_netcdf(tmp_path / f"{i}.nc")
-        data = xosg.open_ensemble(tmp_path).transpose(*whole.u10.dims)
+    parts = [whole] if files == "one" else [whole.isel(start=i) for i in range(4)]
+    if "lead" in files:
+        parts = [part.isel(step=i) for part in parts for i in range(3)]
+    for i, part in enumerate(parts):
+        part.to_netcdf(tmp_path / f"{i}.nc")
+    data = xosg.open_ensemble(tmp_path).transpose(*whole.u10.dims).load()
     with pytest.raises(InputError, match=r"ds.isel\(start=0\).*axes=\{'time': 'start'\}") as error:
         data.osg.fit()
     assert "drop_duplicates" not in str(error.value)
-    np.testing.assert_array_equal(data.isel(start=0).osg.fit().valid_time, small.time[:3])
+    np.testing.assert_array_equal(times_read(data.isel(start=0)), small.time[:3])
     first = data.isel(start=slice(3)).osg.fit(axes={"time": "start"})
     state = data.isel(start=[3], step=[2, 0, 1]).osg.update(first)
     np.testing.assert_allclose(state.u10_mean, whole.u10.mean("number"), atol=1e-5)

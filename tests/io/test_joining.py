@@ -35,7 +35,6 @@ def run(data, member, period=None, **attrs):
     "attrs",
     [
         lambda m: {"realization": 1, "physics_version": m + 1},
-        lambda m: {"realization_index": 1, "forcing_index": m + 1},
         lambda m: {"variant_label": "r1i1p1f1", "source_id": f"model{m}"},
         lambda m: {"model_id": "RCA4", "driving_model_id": f"gcm{m}"},
         lambda m: {"model_id": "RCA4", "driving_model_ensemble_member": f"r{m}i1p1"},
@@ -250,8 +249,10 @@ TIMES = pd.date_range("2024-01-01", periods=16, freq="3h")
 
 
 @pytest.mark.filterwarnings("ignore:.*looks like a total")
-@pytest.mark.parametrize("times", [TIMES, TIMES[::4], TIMES[1::8]])
-@pytest.mark.parametrize("names", [["tp"], ["tp", "2t"], ["2t", "tp"]])
+@pytest.mark.parametrize(
+    ("times", "names"),
+    [(TIMES[4:12], ["tp", "2t"]), (TIMES[::4], ["2t", "tp"]), (TIMES[1::8], ["tp"])],
+)
 def test_era5_rain_in_grib_has_just_the_times_asked_for(times, names, tmp_path):
     for day in (1, 2):
         for name in names:

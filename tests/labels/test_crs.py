@@ -10,6 +10,7 @@ import pyproj
 import pytest
 import shapely
 
+from xosg._inputs import tidy
 from xosg._labels.regions import as_region
 from xosg.errors import InputError, XosgWarning
 
@@ -121,12 +122,18 @@ def projected(ds, units, size, mapping):
 )
 def test_a_grid_is_placed_by_its_mapping(ds, units, size, mapping, axes):
     data = projected(ds, units, size, mapping)
-    first = data.isel(time=slice(4)).osg.fit(axes=axes, modes=2)
-    drawn = data.isel(time=slice(4, None), y=slice(None, None, -1)).osg.update(first).osg.emulate(1)
+    grid = tidy.ensemble(data, axes=axes).grid
     x, y = np.meshgrid(size * data.x, size * data.y)
     lon, lat, _ = np.moveaxis(ccrs.PlateCarree(globe=SPHERE).transform_points(LAMBERT, x, y), -1, 0)
-    np.testing.assert_allclose([drawn.lon, drawn.lat], [lon, lat], atol=1e-6)
-    assert drawn.x.attrs.get("units") == units
+    np.testing.assert_allclose([grid.lon, grid.lat], [lon.ravel(), lat.ravel()], atol=1e-6)
+
+
+def test_a_projected_grid_is_updated_and_comes_back_in_kilometres(ds):
+    data = projected(ds, "km", 1e3, {"spatial_ref": LAMBERT.to_wkt()})
+    first = data.isel(time=slice(4)).osg.fit(modes=2)
+    state = data.isel(time=slice(4, None), y=slice(None, None, -1)).osg.update(first)
+    np.testing.assert_allclose(state.u10_mean, data.u10.mean("number"), atol=1e-5)
+    assert state.osg.emulate(1).x.units == "km"
 
 
 def test_a_mask_along_x_alone(ds):

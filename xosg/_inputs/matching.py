@@ -36,9 +36,11 @@ def member_order(
             known, found = [own[0], *known], [own[1], *found]
     if not shared:
         # The same names may be held under another name, or beside the labels.
-        ways = product(_identities(layout.labels, layout.aliases), _identities(labels, aliases))
-        if same := [(ours, theirs) for ours, theirs in ways if {*ours} == {*theirs}]:
-            known, found = [same[0][0]], [same[0][1]]
+        ways = [*product(_identities(layout.labels, layout.aliases), _identities(labels, aliases))]
+        same = [(ours, theirs) for ours, theirs in ways if {*ours} == {*theirs}]
+        others = [] if known else [way for way in ways if not any(map(names.only_counts, way))]
+        if pair := next(iter(same + others), None):
+            known, found = [pair[0]], [pair[1]]
     if known:
         wanted, given = (
             ["/".join(keys) for keys in zip(*side, strict=True)] for side in (known, found)

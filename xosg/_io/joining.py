@@ -35,36 +35,43 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         and time != "valid_time"
         and first[time].attrs.get("standard_name") != "time"
     )
-    first, parts, known = conforming.with_fixed_positions(first, axes), [], dict[Hashable, dict]()
+    known: dict[Hashable, dict] = {}
+    first, parts = conforming.with_fixed_positions(first, axes), []
     for path, data in files:
-        data = conforming.with_fixed_positions(data, axes)
-        data = conforming.in_same_units(
-            conforming.on_same_axes(data, first, path, axes), known, path
+        data = conforming.on_same_axes(
+            conforming.with_fixed_positions(data, axes), first, path, axes
         )
         if by_start and any(c.dtype.kind == "m" for c in data.coords.values()):
             data = data.drop_vars("valid_time", errors="ignore")
-        parts.append(Part(path, data, time))
+        parts.append(Part(path, conforming.in_same_units(data, known, path), time))
+    groups, static = _by_variable(runs.labelled(parts, member))
+    sorter = runs.Sorter(member)
+    variables = [_joined_levels(own, sorter, by_start) for own in groups]
+    if len({frozenset(part.path for part in own) for own in groups}) == 1:
+        variables = _padded(variables)
+    merged = _merged(_with_own_levels(variables), static).assign_attrs(first.attrs)
+    # The earliest file may be one that gives no units.
+    bare = [
+        name for name in known.keys() & merged.data_vars.keys() if "units" not in merged[name].attrs
+    ]
+    return merged.assign({name: merged[name].assign_attrs(known[name]) for name in bare})
+
+
+def _by_variable(parts: list[Part]) -> tuple[list[list[Part]], list[xr.Dataset]]:
+    """The parts of each variable that lies along time, and one copy of each that does not."""
     groups: dict[Hashable, list[Part]] = {}
     static: dict[Hashable, xr.Dataset] = {}
-    for part in runs.labelled(parts, member):
+    for part in parts:
         for name, array in part.data.data_vars.items():
             if part.dim in array.dims:
                 groups.setdefault(name, []).append(replace(part, data=part.data[[name]]))
             else:
                 static.setdefault(name, part.data[[name]])
     if not groups:
-        raise InputError(f"No variable of {files[0][0]} lies along {time}. Check the files.")
-    sorter = runs.Sorter(member)
-    variables = [_joined_levels(own, sorter, by_start) for own in groups.values()]
-    if len({frozenset(part.path for part in own) for own in groups.values()}) == 1:
-        variables = _padded(variables)
-    extras = [own for name, own in static.items() if name not in groups]
-    merged = _merged(_with_own_levels(variables), extras).assign_attrs(first.attrs)
-    # The earliest file may be one that gives no units.
-    bare = [
-        name for name in known.keys() & merged.data_vars.keys() if "units" not in merged[name].attrs
-    ]
-    return merged.assign({name: merged[name].assign_attrs(known[name]) for name in bare})
+        raise InputError(
+            f"No variable of {parts[0].path} lies along {parts[0].time}. Check the files."
+        )
+    return [*groups.values()], [own for name, own in static.items() if name not in groups]
 
 
 def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
