@@ -7,13 +7,15 @@ import xarray as xr
 
 from xosg._accessors.judging import JudgingVerbs
 from xosg._inputs.axes import Axes
+from xosg._inputs.sites import At
 from xosg._inputs.tidy import Data
 from xosg._io import storage
 from xosg._io.files import PathLike
 from xosg._labels.regions import RegionLike, RegionsLike
 from xosg._state import containers, schema
-from xosg._workflows import emulate, fit, forcing, mosaic, parameters, summary
+from xosg._workflows import emulate, fit, mosaic, parameters, summary
 from xosg._workflows.absorb import Reading
+from xosg._workflows.request import Request
 
 
 @xr.register_dataset_accessor("osg")
@@ -170,6 +172,9 @@ class OSGAccessor(JudgingVerbs):
         self,
         members: int | None = None,
         *,
+        region: RegionLike = None,
+        variables: str | Sequence[str] | None = None,
+        at: At | None = None,
         time: Any = None,
         seed: int | None = None,
         match: bool = False,
@@ -182,13 +187,21 @@ class OSGAccessor(JudgingVerbs):
     ) -> xr.Dataset:
         """Draw new members from this state.
 
-        A value depends on the seed, the member and the time, and not on how many members, which
-        window or which chunks were asked for.
+        A value depends on the seed, the member, the place and the time, and not on which other
+        members, places or times were asked for, or in which chunks.
 
         Parameters
         ----------
         members : int, optional
             How many; by default as many as were fitted.
+        region : optional
+            Only the points in this region, given as for `fit`.
+        variables : str or list of str, optional
+            Only these.
+        at : Dataset, DataArray, DataFrame, DatetimeIndex or path, optional
+            Other positions, other times, or both: sites, a finer grid, or times between the steps.
+            A path is a CSV file of sites. The result has the dimensions and labels of `at`, and
+            keeps the variance that interpolating members would lose.
         time : optional
             A label, slice or list, as for ``.sel``.
         seed : int, optional
@@ -196,8 +209,9 @@ class OSGAccessor(JudgingVerbs):
         match : bool
             Give each group of as many members as were fitted exactly the stored mean and spread.
         mean : Dataset or DataArray, optional
-            The ensemble mean at any dates, at the state's time step. Without `spread`, the
-            spread is the climatology's, with the tails that the weather would have added.
+            The ensemble mean at any dates, at the state's time step unless `at` is given. Without
+            `spread`, the spread is the climatology's, with the tails that the weather would have
+            added.
         spread : Dataset or DataArray, optional
             The ensemble's standard deviation at the dates of `mean`.
         ddof : {0, 1}
@@ -205,7 +219,7 @@ class OSGAccessor(JudgingVerbs):
         chunks : int, dict or "auto", optional
             Steps a chunk, or sizes by dimension. The result is then lazy, and streams to disk.
         progress, axes
-            As for `fit`; `axes` applies to `mean` and `spread`.
+            As for `fit`; `axes` applies to `at`, `mean` and `spread`.
 
         Returns
         -------
@@ -217,18 +231,33 @@ class OSGAccessor(JudgingVerbs):
         >>> state = xosg.tutorial.synthetic_ensemble(120, spacing=2).osg.fit("ARP")
         >>> state.osg.emulate(50, time="2014-01-02", seed=0).u10.shape[:2]
         (50, 8)
+        >>> sites = {"lat": ("site", [24.7, 21.5]), "lon": ("site", [46.7, 42.2])}
+        >>> state.osg.emulate(50, at=sites, seed=0).u10.shape
+        (50, 120, 2)
         """
         emulator = containers.from_xarray(self._obj)
-        dates = forcing.of(emulator, mean, spread, ddof, axes).selected(time)
-        return emulate.emulate(
+        request = Request.of(
             emulator,
-            dates,
+            region=region,
+            variables=variables,
+            at=at,
+            time=time,
+            mean=mean,
+            spread=spread,
+            ddof=ddof,
+            axes=axes,
+        )
+        drawn = emulate.emulate(
+            emulator,
+            request.dates,
+            part=request.part,
             members=members,
             seed=seed,
             match=match,
             chunks=chunks,
             progress=progress,
         )
+        return request.in_order(drawn)
 
     def parameters(self) -> Any:
         """The Tukey transform and the VAR of this state; a DataTree of them for a mosaic.

@@ -7,25 +7,32 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._inputs.layout import Layout
+from xosg._inputs.source import split
 from xosg._labels.grids import Footprint
 from xosg._model import bounds, censoring
-from xosg._model.noise import segment_slices
+from xosg._model.noise import SEGMENT, segment_slices
 from xosg._runtime import single_threaded_blas, warn
 from xosg._state.state import Emulator
 from xosg._workflows.anomalies import Anomalies
 from xosg._workflows.forcing import Forcing
+from xosg._workflows.part import Part
+from xosg._workflows.refined import FineTimeline, Refined
 from xosg.errors import InputError, ShortRecordWarning
+
+# A part is drawn in batches of about this many values, of the model or of the result.
+_BATCH_VALUES = 12_000_000
 
 
 @dataclass(frozen=True)
 class MemberGenerator:
     """All that is needed to draw any members at any steps, on whichever thread or worker."""
 
-    anomalies: Anomalies
+    anomalies: Anomalies | Refined
     layout: Layout
     footprint: Footprint
     seed: int
     match: bool
+    values_a_step: int  # of the regions drawn from or of the result, whichever is more
 
     def empty(self, members: int, steps: int) -> list[ndarray]:
         """For each variable, (member, time, level, cell)."""
@@ -99,8 +106,23 @@ class MemberGenerator:
             group[...] = bounds.matched(group, mean[:, :, field], spread[:, :, field], *limits)
 
 
+class _PartGenerator(MemberGenerator):
+    """A small result may come of a large model, so the members are taken a few at a time."""
+
+    def fill(self, out: list[ndarray], forcing: Forcing, first: int, window: slice) -> None:
+        size = len(self.layout.fields) * len(self.footprint)
+        for steps in split(0, window.stop - window.start, max(_BATCH_VALUES // size, SEGMENT)):
+            held = forcing.holding(slice(window.start + steps.start, window.start + steps.stop))
+            # The VAR runs through all steps between, and has about a quarter of the values.
+            run = int(np.ptp(held.timeline.positions(held.stamps))) + 2 * SEGMENT
+            a_member = max(size * len(held.stamps), self.values_a_step * run // 4)
+            most = max(_BATCH_VALUES // a_member, self.layout.members if self.match else 1)
+            for some in split(0, len(out[0]), most):
+                super().fill([a[some, steps] for a in out], held, first + some.start, slice(None))
+
+
 def generator_of(
-    emulator: Emulator, forcing: Forcing, *, seed: int, match: bool
+    emulator: Emulator, forcing: Forcing, *, seed: int, match: bool, part: Part | None = None
 ) -> MemberGenerator:
     first = emulator.first
     if match and not (first.method.stores_whole_spread and forcing.has_spread):
@@ -108,9 +130,18 @@ def generator_of(
             'match=True needs the whole spread: a state of method="moments" and, with mean=, a '
             "spread= too."
         )
-    anomalies = Anomalies.of(emulator)
+    anomalies = Anomalies.of(emulator, *(() if part is None else (part.fields, part.points)))
     for remark in anomalies.remarks:
         warn(remark)
     if shortfall := emulator.shortfall:
         warn(shortfall, ShortRecordWarning)
-    return MemberGenerator(anomalies, first.layout, emulator.footprint, seed, match)
+    whole = first.method.fields * len(emulator.footprint)
+    if part is None:
+        return MemberGenerator(anomalies, first.layout, emulator.footprint, seed, match, whole)
+    source: Anomalies | Refined = anomalies
+    if part.weights is not None:
+        fine = forcing.timeline if isinstance(forcing.timeline, FineTimeline) else None
+        source = Refined.of(anomalies, part.weights, fine, whole)
+    used = sum(len(state.footprint) for state, _, _ in part.by_region(emulator))
+    size = max(first.method.fields * used, len(part.fields) * len(part.footprint))
+    return _PartGenerator(source, part.layout, part.footprint, seed, match, size)

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
+from functools import partial
 from itertools import pairwise, product
 from operator import getitem
 from typing import Any
@@ -13,11 +14,13 @@ from numpy import ndarray
 from xosg._inputs.layout import Layout
 from xosg._inputs.source import split
 from xosg._labels import cf
+from xosg._labels.grids import Grid
 from xosg._runtime import core_count, progress_bar, threaded_map
 from xosg._state.state import Emulator
-from xosg._workflows import options
+from xosg._workflows import memory, options
 from xosg._workflows.drawing import MemberGenerator, generator_of
 from xosg._workflows.forcing import Forcing
+from xosg._workflows.part import Part
 from xosg.errors import InputError
 
 # A unit of work is a few members over a window of time, of at most about this many values.
@@ -29,23 +32,25 @@ def emulate(
     emulator: Emulator,
     forcing: Forcing,
     *,
+    part: Part | None = None,
     members: int | None = None,
     seed: int | None = None,
     match: bool = False,
     chunks: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    layout = emulator.first.layout
+    layout, grid = (part or emulator.first).layout, (part or emulator).footprint.grid
     count = layout.members if members is None else options.whole_number("members", members, 1)
     seed = options.seed(seed)
-    edges = None if chunks is None else _chunk_edges(chunks, emulator, count, len(forcing.stamps))
-    generator = generator_of(emulator, forcing, seed=seed, match=match)
-    arrays = (
-        _draw_now(generator, forcing, count, progress)
-        if edges is None
-        else _draw_lazily(generator, forcing, *edges)
-    )
-    return _as_dataset(arrays, emulator, forcing, seed)
+    generator = partial(generator_of, emulator, forcing, seed=seed, match=match, part=part)
+    if chunks is None:
+        size = grid.size * sum(q.fields * np.dtype(q.dtype).itemsize for q in layout.quantities)
+        with memory.room_for(count, len(forcing.stamps), size):
+            arrays = _draw_now(generator(), forcing, count, progress)
+    else:
+        edges = _chunk_edges(chunks, layout, grid, count, len(forcing.stamps))
+        arrays = _draw_lazily(generator(), forcing, *edges)
+    return _as_dataset(arrays, layout, grid, forcing, emulator.first.method.name, seed)
 
 
 def _group_size(layout: Layout, values_a_step: int, match: bool) -> int:
@@ -61,17 +66,16 @@ def _draw_now(
     out = generator.empty(count, steps)
     size = len(generator.layout.fields) * len(generator.footprint)
     group = _group_size(generator.layout, size, generator.match)
+    worth_sharing = generator.values_a_step * count * steps > 1e6
+    if worth_sharing and steps < 256 * core_count() and not generator.match:
+        group = min(group, max(-(-count // core_count()), 12))
     groups = (
         [slice(i, min(i + group, count)) for i in range(0, count, group)]
         if generator.match
         else split(0, count, group)
     )
     windows = -(-steps // max(_UNIT_VALUES // (size * min(group, count)), 256))
-    if (
-        len(groups) * windows % core_count()
-        and steps >= 256 * core_count()
-        and size * count * steps > 1e6
-    ):
+    if len(groups) * windows % core_count() and steps >= 256 * core_count() and worth_sharing:
         windows = -(-windows // core_count()) * core_count()
 
     def draw(unit: tuple[slice, slice]) -> int:
@@ -88,9 +92,8 @@ def _draw_now(
 
 
 def _chunk_edges(
-    chunks: Any, emulator: Emulator, count: int, steps: int
+    chunks: Any, layout: Layout, grid: Grid, count: int, steps: int
 ) -> tuple[list[int], list[int]]:
-    layout = emulator.first.layout
     given = {} if chunks == "auto" else chunks if isinstance(chunks, Mapping) else {"time": chunks}
     roles = {"member": "member", "time": "time", layout.member: "member", layout.time_dim: "time"}
     if unknown := [k for k in given.keys() - roles.keys() if given[k] != -1]:
@@ -99,7 +102,7 @@ def _chunk_edges(
             f"{unknown}. Rechunk it afterwards."
         )
     asked = {roles[key]: size for key, size in given.items() if key in roles and size != "auto"}
-    size = len(layout.fields) * emulator.footprint.grid.size
+    size = len(layout.fields) * grid.size
     members = asked.get("member", min(count, _group_size(layout, size, False)))
     members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
     window = asked.get("time", max(_CHUNK_VALUES // (size * members) // 64, 1) * 64)
@@ -141,12 +144,10 @@ def _draw_lazily(
     return arrays
 
 
-def _as_dataset(arrays: list[Any], emulator: Emulator, forcing: Forcing, seed: int) -> xr.Dataset:
-    layout, grid, calendar = (
-        emulator.first.layout,
-        emulator.footprint.grid,
-        forcing.timeline.calendar,
-    )
+def _as_dataset(
+    arrays: list[Any], layout: Layout, grid: Grid, forcing: Forcing, method: str, seed: int
+) -> xr.Dataset:
+    calendar = forcing.timeline.calendar
     variables = {}
     for quantity, array in zip(layout.quantities, arrays, strict=True):
         dims = (layout.member, layout.time_dim, *quantity.levels, *grid.dims)
@@ -164,7 +165,7 @@ def _as_dataset(arrays: list[Any], emulator: Emulator, forcing: Forcing, seed: i
     coords = {layout.member: member} | layout.time_coords(calendar.times(forcing.stamps), calendar)
     attrs = cf.global_attributes(
         f"Emulated members of {', '.join(layout.names)}",
-        f"drawn with method {emulator.first.method.name}",
+        f"drawn with method {method}",
     )
     attrs["seed"] = options.seed_attribute(seed)
     return cf.dataset(variables, coords | layout.level_coords | grid.coords, attrs)

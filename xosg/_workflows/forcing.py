@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -11,17 +11,23 @@ from numpy import ndarray
 
 from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
-from xosg._inputs.source import Source
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import Source, split
 from xosg._inputs.tidy import Data, Ensemble
+from xosg._labels.grids import Footprint
 from xosg._labels.times import Timeline, in_utc
 from xosg._model.arrays import is_value
 from xosg._model.bounds import count_beyond
 from xosg._runtime import warn
 from xosg._state.history import History
+from xosg._state.series import Series
 from xosg._state.state import Emulator
 from xosg._workflows import options
 from xosg._workflows.absorb import warn_if_beyond
+from xosg._workflows.part import Part
 from xosg.errors import InputError, StateError
+
+_SLAB_VALUES = 2_000_000
 
 # Steps to the mean and the spread, each (time, field, point); no spread means the climatology's.
 Reader = Callable[[ndarray], tuple[ndarray, ndarray | None]]
@@ -36,23 +42,36 @@ class Forcing:
     has_spread: bool
 
     def selected(self, time: Any) -> "Forcing":
-        """The steps that xarray's label selection picks, in order of time."""
-        if time is None:
-            return self
-        steps = xr.DataArray(
-            np.arange(len(self.stamps)), {"time": self.timeline.calendar.times(self.stamps)}
+        steps = chosen(self.timeline, self.stamps, time)
+        return replace(self, stamps=self.stamps[steps], rows=self.rows[steps])
+
+    def holding(self, window: slice) -> "Forcing":
+        """These steps, read once and for all."""
+        mean, spread = self.read(self.rows[window])
+        return replace(
+            self,
+            stamps=self.stamps[window],
+            rows=np.arange(len(mean)),
+            read=lambda rows: (mean[rows], None if spread is None else spread[rows]),
         )
-        try:
-            chosen = np.unique(steps.sel(time=in_utc(time)).values)
-        except (KeyError, TypeError, ValueError, IndexError):
-            chosen = np.empty(0, int)
-        if not len(chosen):
-            raise InputError(
-                f"time={time!r} is not among the steps at hand, which run from "
-                f"{self.timeline.span_text(self.stamps)}. Give labels as for .sel, and a year as "
-                "text. For other dates, pass their mean=."
-            )
-        return replace(self, stamps=self.stamps[chosen], rows=self.rows[chosen])
+
+
+def chosen(timeline: Timeline, stamps: ndarray, time: Any) -> ndarray:
+    """The steps that xarray's label selection picks, in order of time."""
+    if time is None:
+        return np.arange(len(stamps))
+    steps = xr.DataArray(np.arange(len(stamps)), {"time": timeline.calendar.times(stamps)})
+    try:
+        found = np.unique(steps.sel(time=in_utc(time)).values)
+    except (KeyError, TypeError, ValueError, IndexError):
+        found = np.empty(0, int)
+    if not len(found):
+        raise InputError(
+            f"time={time!r} is not among the steps at hand, which run from "
+            f"{timeline.span_text(stamps)}. Give labels as for .sel, and a year as "
+            "text. For other dates, pass their mean=."
+        )
+    return found
 
 
 def _read_histories(
@@ -66,6 +85,32 @@ def _read_histories(
         mean, spread = (
             np.concatenate(kind, axis=-1)[..., order] for kind in zip(*parts, strict=True)
         )
+    return _verified(mean, spread)
+
+
+def _read_some(
+    regions: list[tuple[History, ndarray]], order: ndarray, rows: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Some points of each history. A step is read whole, because that is how it is verified."""
+
+    def joined(kind: str) -> ndarray:
+        parts = [
+            np.concatenate(
+                [_at_points(series, rows, places) for series in getattr(history, kind)], 1
+            )
+            for history, places in regions
+        ]
+        return np.concatenate(parts, axis=-1).take(order, axis=-1)
+
+    return _verified(joined("means"), joined("spreads"))
+
+
+def _at_points(series: Series, rows: ndarray, places: ndarray) -> ndarray:
+    slabs = split(0, len(rows), max(_SLAB_VALUES // int(np.prod(series.shape[1:])), 1))
+    return np.concatenate([series.points(rows[slab]).take(places, axis=-1) for slab in slabs])
+
+
+def _verified(mean: ndarray, spread: ndarray) -> tuple[ndarray, ndarray]:
     if not np.isfinite(mean.sum(dtype=float) + spread.sum(dtype=float)):
         raise StateError(
             "The state is damaged: its mean or spread has missing values. Restore it from a copy."
@@ -73,7 +118,21 @@ def _read_histories(
     return mean, spread
 
 
-def _from_history(emulator: Emulator) -> Forcing:
+def _history_reader(emulator: Emulator, part: Part) -> Reader:
+    """Of only the part's variables, in only the regions that it needs."""
+    chosen = [emulator.first.layout.names.index(name) for name in part.layout.names]
+    regions, columns = [], []
+    for state, own, places in part.by_region(emulator):
+        assert state.history is not None
+        means, spreads = (
+            [kind[i] for i in chosen] for kind in (state.history.means, state.history.spreads)
+        )
+        regions.append((replace(state.history, means=means, spreads=spreads), places))
+        columns.append(own)
+    return partial(_read_some, regions, np.argsort(np.concatenate(columns)))
+
+
+def _from_history(emulator: Emulator, part: Part | None) -> Forcing:
     histories = [state.history for state in emulator.states if state.history is not None]
     if not histories or not len(histories[0].times):
         raise InputError(
@@ -85,63 +144,109 @@ def _from_history(emulator: Emulator) -> Forcing:
         timeline,
         stamps,
         np.arange(len(stamps)),
-        partial(_read_histories, histories, emulator.columns()),
+        partial(_read_histories, histories, emulator.columns())
+        if part is None
+        else _history_reader(emulator, part),
         True,
     )
 
 
+# From rows to one of the user's fields, (time, field, point).
+FieldReader = Callable[[ndarray], ndarray]
+
+
 @dataclass(frozen=True)
-class _Supplied:
-    source: Source
-    rows: ndarray
+class Supplied:
+    """A mean or a spread that the user gave."""
+
+    found: Ensemble
+    layout: Layout
     what: str
-    labels: list[str]
 
-    def read(self, steps: ndarray) -> ndarray:
-        values = self.source.read(self.rows[steps])[:, 0]
-        if (bad := ~is_value(values)).any():
+    @classmethod
+    def of(cls, emulator: Emulator, part: Part, given: Data, what: str, axes: Axes | None) -> Self:
+        state, names = emulator.first, part.layout.names
+        if what == "spread=" and not state.method.stores_whole_spread:
             raise InputError(
-                f"{self.what} has {bad.sum()} missing or infinite values in the region, the first "
-                f"in {self.labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
+                'spread= needs a state of method="moments": the other has no place for it. Pass '
+                "mean= alone."
             )
+        found = tidy.ensemble(
+            tidy.named_like(given, names, what),
+            axes=axes,
+            hints=part.layout.hints(part.footprint.grid),
+            variables=names,
+            has_members=False,
+        )
+        state.timeline.calendar.check_same(found.calendar, what)
+        return cls(found, part.layout, what)
+
+    def source(self, footprint: Footprint, *, mask_fills: bool = False) -> Source:
+        return Source.of(
+            self.found,
+            self.layout,
+            footprint,
+            self.what,
+            same_members=False,
+            differences=self.what == "spread=",
+            mask_fills=mask_fills,
+        )
+
+    def reader(self, footprint: Footprint) -> FieldReader:
+        return partial(_read_field, self.source(footprint), self.what, self.layout.fields)
+
+
+def _read_field(source: Source, what: str, labels: list[str], rows: ndarray) -> ndarray:
+    values = source.read(rows)[:, 0]
+    if (bad := ~is_value(values)).any():
+        raise InputError(
+            f"{what} has {bad.sum()} missing or infinite values in the region, the first "
+            f"in {labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
+        )
+    if what != "spread=":
         return values
-
-
-def _read_supplied(
-    mean: _Supplied, spread: _Supplied | None, factor: float, limits: ndarray, steps: ndarray
-) -> tuple[ndarray, ndarray | None]:
-    centre = mean.read(steps)
-    warn_if_beyond(mean.labels, count_beyond(centre, limits) / centre[:, 0].size)
-    if spread is None:
-        return centre, None
-    values = spread.read(steps)
     if values.min() < -0.01 * values.max():
         raise InputError(
             f"spread= reaches {values.min():g}, but a standard deviation is never negative. Check "
             "the file."
         )
-    return centre, np.maximum(values, 0) * factor
+    return np.maximum(values, 0)
 
 
-def _field(
-    emulator: Emulator, given: Data, what: str, axes: Axes | None, differences: bool = False
-) -> tuple[Ensemble, Source]:
-    layout = emulator.first.layout
-    data = tidy.named_like(given, layout.names, what)
-    found = tidy.ensemble(
-        data,
-        axes=axes,
-        hints=layout.hints(emulator.footprint.grid),
-        variables=layout.names,
-        has_members=False,
-    )
-    emulator.first.timeline.calendar.check_same(found.calendar, what)
-    return found, Source.of(
-        found, layout, emulator.footprint, what, same_members=False, differences=differences
-    )
+@dataclass(frozen=True)
+class SuppliedReader:
+    mean: FieldReader
+    spread: FieldReader | None
+    factor: float  # to a spread with divisor R - 1
+    labels: list[str]
+    limits: ndarray
+
+    @classmethod
+    def of(
+        cls,
+        emulator: Emulator,
+        part: Part,
+        mean: FieldReader,
+        spread: FieldReader | None,
+        ddof: int,
+    ) -> Self:
+        members = part.layout.members
+        if options.whole_number("ddof", ddof, 0) > 1:
+            raise InputError(f"ddof is 0 for a spread with divisor R, or 1 for R - 1; got {ddof}.")
+        factor = float(np.sqrt((members - ddof) / (members - 1)))
+        return cls(mean, spread, factor, part.layout.fields, emulator.first.limits[part.fields])
+
+    def __call__(self, rows: ndarray) -> tuple[ndarray, ndarray | None]:
+        centre = self.mean(rows)
+        warn_if_beyond(self.labels, count_beyond(centre, self.limits) / centre[:, 0].size)
+        return centre, None if self.spread is None else self.spread(rows) * self.factor
 
 
-def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
+def _at_rows(read: FieldReader, rows: ndarray, steps: ndarray) -> ndarray:
+    return read(rows[steps])
+
+
+def warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
     """Of dates over a tenth of a year from any time of year that was fitted."""
     first, last = fitted.spans.T
     seen = np.linspace(first, np.minimum(last, first + 366 * 86_400), 25).ravel()
@@ -155,49 +260,33 @@ def _warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
         )
 
 
+def timeline_of_mean(fitted: Timeline, mean: Ensemble) -> Timeline:
+    """New dates need the state's step, but may fall between its steps."""
+    own = Timeline.of(mean.calendar, mean.stamps)
+    return replace(fitted, settled=bool(fitted.step.size), spans=own.spans[:1]).meeting(
+        own, "mean="
+    )
+
+
 def _from_user(
-    emulator: Emulator, mean: Data, spread: Data | None, ddof: int, axes: Axes | None
+    emulator: Emulator, part: Part, mean: Data, spread: Data | None, ddof: int, axes: Axes | None
 ) -> Forcing:
-    state = emulator.first
-    found, source = _field(emulator, mean, "mean=", axes)
-    own = Timeline.of(found.calendar, found.stamps)
-    # New dates need the state's step, but may fall between its steps.
-    timeline = replace(
-        state.timeline, settled=bool(state.timeline.step.size), spans=own.spans[:1]
-    ).meeting(own, "mean=")
-    steps = np.arange(len(found.stamps))
-    means, spreads = _Supplied(source, steps, "mean=", state.layout.fields), None
+    fitted, given = emulator.first.timeline, Supplied.of(emulator, part, mean, "mean=", axes)
+    stamps, means, spreads = given.found.stamps, given.reader(part.footprint), None
+    timeline = timeline_of_mean(fitted, given.found)
     if spread is None:
-        _warn_if_out_of_season(state.timeline, found.stamps)
+        warn_if_out_of_season(fitted, stamps)
     else:
-        if not state.method.stores_whole_spread:
-            raise InputError(
-                'spread= needs a state of method="moments": the other has no place for it. Pass '
-                "mean= alone."
-            )
-        other, source = _field(emulator, spread, "spread=", axes, differences=True)
-        if (lacking := np.setdiff1d(found.stamps, other.stamps)).size:
+        other = Supplied.of(emulator, part, spread, "spread=", axes)
+        if (lacking := np.setdiff1d(stamps, other.found.stamps)).size:
             raise InputError(
                 f"spread= lacks {len(lacking)} of the mean's steps, {timeline.span_text(lacking)}. "
                 "Give both for the same times."
             )
-        spreads = _Supplied(
-            source,
-            np.searchsorted(other.stamps, found.stamps),
-            "spread=",
-            state.layout.fields,
-        )
-    members = state.layout.members
-    if options.whole_number("ddof", ddof, 0) > 1:
-        raise InputError(f"ddof is 0 for a spread with divisor R, or 1 for R - 1; got {ddof}.")
-    factor = float(np.sqrt((members - ddof) / (members - 1)))
-    return Forcing(
-        timeline,
-        found.stamps,
-        steps,
-        partial(_read_supplied, means, spreads, factor, state.limits),
-        spread is not None,
-    )
+        rows = np.searchsorted(other.found.stamps, stamps)
+        spreads = partial(_at_rows, other.reader(part.footprint), rows)
+    read = SuppliedReader.of(emulator, part, means, spreads, ddof)
+    return Forcing(timeline, stamps, np.arange(len(stamps)), read, spread is not None)
 
 
 def of(
@@ -206,9 +295,10 @@ def of(
     spread: Data | None = None,
     ddof: int = 0,
     axes: Axes | None = None,
+    part: Part | None = None,
 ) -> Forcing:
     if mean is not None:
-        return _from_user(emulator, mean, spread, ddof, axes)
+        return _from_user(emulator, part or Part.of(emulator), mean, spread, ddof, axes)
     if spread is not None:
         raise InputError("spread= goes with the mean= of the same dates. Pass both.")
-    return _from_history(emulator)
+    return _from_history(emulator, part)

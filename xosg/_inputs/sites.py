@@ -1,0 +1,134 @@
+"""The positions and the times at which members are wanted."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy import ndarray
+
+from xosg._inputs import tidy
+from xosg._inputs.axes import Axes, Finder, finder_for
+from xosg._inputs.layout import Layout
+from xosg._inputs.steps import on_valid_times, with_digits_as_dates, with_times_decoded
+from xosg._labels import cf, names
+from xosg._labels.crs import describes_crs
+from xosg._labels.grids import Grid
+from xosg._labels.times import Calendar, in_utc
+from xosg.errors import InputError
+
+At: TypeAlias = (
+    xr.Dataset | xr.DataArray | xr.Coordinates | pd.DataFrame | pd.Index | Mapping[str, Any]
+) | (str | os.PathLike[str])
+_EXAMPLE = "xarray.Dataset(coords={'lat': ('site', [24.7]), 'lon': ('site', [46.7])})"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Positions, times, or both. The times are as they were given, in any order."""
+
+    grid: Grid | None
+    time: str | None = None
+    times: ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, at: At, axes: Axes | None, layout: Layout, fitted: Grid, calendar: Calendar
+    ) -> Self:
+        data, hints = _as_dataset(at, layout.time), layout.hints(fitted)
+        tidy.check_not_a_state(data)
+        axes = finder_for(data, axes).given
+        if calendar.name != "numbers":
+            data = with_digits_as_dates(with_times_decoded(data, axes, hints), axes, hints)
+        data, time = on_valid_times(data, axes, hints)
+        if empty := [dim for dim, size in data.sizes.items() if not size]:
+            raise InputError(f"at= has nothing along {empty[0]!r}. Check the selection.")
+        time = time if time in data.variables else None
+        grid = _grid(Finder(data, {r: n for r, n in axes.items() if r != "time"}, hints))
+        if time is None:
+            if grid is None:
+                raise InputError(
+                    f"Found neither positions nor times in at=, which has "
+                    f"{sorted(map(str, data.variables))}. Give them as in {_EXAMPLE}, or name them "
+                    "with axes={'lat': ..., 'lon': ...}."
+                )
+            return cls(grid)
+        if grid is not None and (shared := {*data[time].dims} & {*grid.dims}):
+            raise InputError(
+                f"The times and the positions of at= both lie along {shared.pop()!r}. Members are "
+                f"drawn at every site and every time: drop {time!r}, or give it a dimension of its "
+                "own."
+            )
+        calendar.check_same(Calendar.of(data[time].values), "at=")
+        # A forecast's valid times lie along its leads, in the state and perhaps here too.
+        dim = str(data[time].dims[0])
+        as_fitted = layout.time_dim != layout.time and (time, dim) == (layout.time, layout.time_dim)
+        return cls(grid, dim if as_fitted else time, data[time].values)
+
+
+def _as_dataset(at: At, time: str) -> xr.Dataset:
+    if isinstance(at, xr.Coordinates):
+        return tidy.as_dataset(at.to_dataset())
+    if isinstance(at, xr.DataArray):
+        # It may be a coordinate itself, as ds.time is.
+        bare = at.name is None and at.dtype.kind == "M" and at.ndim == 1 and not at.coords
+        name = at.dims[0] if bare else at.name
+        at = at.coords.to_dataset() if name in at.coords else at.to_dataset(name=name or "data")
+    if isinstance(at, xr.Dataset):
+        return tidy.as_dataset(at)
+    if isinstance(at, pd.DataFrame):
+        return _from_table(at)
+    if isinstance(at, pd.Index | ndarray) and at.ndim == 1 and cf.is_dated(np.asarray(in_utc(at))):
+        return xr.Dataset(coords={time: np.asarray(in_utc(at))})
+    if isinstance(at, Mapping):
+        try:
+            return tidy.as_dataset(xr.Dataset(coords=at))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"at= is no dict of coordinates ({error}). Give {_EXAMPLE}."
+            ) from error
+    raise InputError(
+        f"at= is a {type(at).__name__}. Give a Dataset or DataArray with positions or times, as in "
+        f"{_EXAMPLE}; or a DataFrame or CSV file of sites; or a DatetimeIndex."
+    )
+
+
+def _from_table(table: pd.DataFrame) -> xr.Dataset:
+    """One site a row. A GeoDataFrame's points give the positions."""
+    if hasattr(table, "geometry") and hasattr(table, "to_crs"):
+        points = (table.to_crs(4326) if table.crs else table).geometry
+        if not (points.geom_type == "Point").all():
+            raise InputError("at= takes points. For an area, use region=.")
+        table = pd.DataFrame(table.drop(columns=points.name)).assign(lat=points.y, lon=points.x)
+    dim = table.index.name or "site"
+    columns = {str(name): (dim, np.asarray(column)) for name, column in table.items()}
+    counted = isinstance(table.index, pd.RangeIndex | pd.MultiIndex) or dim in columns
+    return xr.Dataset(coords=columns if counted else {dim: np.asarray(table.index)} | columns)
+
+
+def _grid(finder: Finder) -> Grid | None:
+    """The grid of the variables if they have one, and else that of the coordinates."""
+    data = finder.data
+    found = [finder.candidates(role) for role in ("lat", "lon")]
+    positions = {name for own in found for name in own}
+    labels = [
+        name
+        for name, v in data.data_vars.variables.items()
+        if describes_crs(v) or (v.ndim == 1 and names.is_text(np.asarray(v[:1].values)))
+    ]
+    data = data.set_coords(labels)
+    finder = Finder(data, finder.given)
+    fields = [name for name in data.data_vars if name not in positions and finder.position(name)]
+    if not (
+        fields
+        or any(found)
+        or finder.rotated(data.dims)
+        or any(map(describes_crs, data.variables.values()))
+    ):
+        return None
+    if fields:
+        return tidy.gridded(finder, fields[:1], chosen=data[fields[0]].dtype.kind in "fiub").grid
+    return tidy.gridded(finder, []).grid

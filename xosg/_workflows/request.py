@@ -1,0 +1,70 @@
+"""From what a user asks of `emulate` to the part to draw, and the dates with their mean."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xosg._inputs.axes import Axes
+from xosg._inputs.sites import At, Wanted
+from xosg._inputs.tidy import Data
+from xosg._io.site_table import read_sites
+from xosg._labels.regions import RegionLike
+from xosg._state.state import Emulator
+from xosg._workflows import forcing, resampling
+from xosg._workflows.forcing import Forcing, Supplied
+from xosg._workflows.part import Part
+
+
+@dataclass(frozen=True)
+class Request:
+    dates: Forcing
+    part: Part | None = None
+    at: Wanted | None = None
+
+    @classmethod
+    def of(
+        cls,
+        emulator: Emulator,
+        *,
+        region: RegionLike,
+        variables: str | Sequence[str] | None,
+        at: At | None,
+        time: Any,
+        mean: Data | None,
+        spread: Data | None,
+        ddof: int,
+        axes: Axes | None,
+    ) -> Self:
+        if at is None:
+            whole = region is None and variables is None
+            some = None if whole else Part.of(emulator, region, variables)
+            return cls(forcing.of(emulator, mean, spread, ddof, axes, some).selected(time), some)
+        at = read_sites(at) if isinstance(at, str | os.PathLike) else at
+        state = emulator.first
+        wanted = Wanted.of(at, axes, state.layout, emulator.footprint.grid, state.timeline.calendar)
+        part = Part.of(emulator, region, variables, wanted)
+        if mean is None:
+            stored = forcing.of(emulator, None, spread, part=part)
+            return cls(resampling.from_history(stored, part, wanted, time), part, wanted)
+        means = Supplied.of(emulator, part, mean, "mean=", axes)
+        spreads = None if spread is None else Supplied.of(emulator, part, spread, "spread=", axes)
+        dates = resampling.from_user(
+            emulator, part, wanted, time, mean=means, spread=spreads, ddof=ddof
+        )
+        return cls(dates, part, wanted)
+
+    def in_order(self, members: xr.Dataset) -> xr.Dataset:
+        """Members are drawn in order of time. `at` may list its times in any order."""
+        if self.part is None or self.at is None or self.at.times is None:
+            return members
+        stamps = self.dates.timeline.calendar.stamps(self.at.times)
+        rows = np.searchsorted(self.dates.stamps, stamps[np.isin(stamps, self.dates.stamps)])
+        return (
+            members
+            if (np.diff(rows) == 1).all()
+            else members.isel({self.part.layout.time_dim: rows})
+        )

@@ -1,0 +1,193 @@
+"""The mean and the spread at the positions and times of `at=`.
+
+They are the user's own where those are given there. Otherwise the mean and the variance are
+interpolated, linearly in time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._inputs.sites import Wanted
+from xosg._inputs.totals import is_total
+from xosg._labels.grids import Footprint
+from xosg._labels.times import Calendar, Step, Timeline
+from xosg._labels.weights import Weights, weighted
+from xosg._model.arrays import is_value
+from xosg._state.state import Emulator
+from xosg._workflows import forcing
+from xosg._workflows.forcing import FieldReader, Forcing, Reader, Supplied, SuppliedReader
+from xosg._workflows.part import Part, distances
+from xosg._workflows.refined import FineTimeline
+from xosg.errors import InputError
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    """For each time that is wanted: the known rows on either side, and the later one's share."""
+
+    before: ndarray
+    after: ndarray
+    share: ndarray
+
+    @classmethod
+    def of(
+        cls, known: ndarray, stamps: ndarray, timeline: Timeline, what: str, advice: str
+    ) -> Self:
+        wanted, given = stamps, known
+        longest = 1.5 * np.diff(known).min(initial=timeline.step.size)
+        if timeline.step.monthly:
+            known, wanted, longest = timeline.positions(known), timeline.positions(wanted), 0
+        before = np.searchsorted(known, wanted, side="right") - 1
+        after = np.searchsorted(known, wanted)
+        beyond = (before < 0) | (after == len(known))
+        length = known[after.clip(max=len(known) - 1)] - known[before]
+        if (lacking := np.flatnonzero(beyond | (length > longest))).size:
+            first, text = lacking[0], timeline.calendar.text
+            where = (
+                f"outside {what}, which runs from {timeline.span_text(given)}"
+                if beyond[first]
+                else f"in a gap of {what}, between {text(given[before[first]])} and "
+                f"{text(given[after[first]])}"
+            )
+            others = f" In all it lacks {len(lacking)} of the times." * (len(lacking) > 1)
+            raise InputError(f"The time {text(stamps[first])} is {where}.{others} {advice}")
+        return cls(before, after, (wanted - known[before]) / np.maximum(length, 1))
+
+    def rows(self, steps: ndarray) -> ndarray:
+        return np.union1d(self.before[steps], self.after[steps])
+
+    def between(self, values: ndarray, steps: ndarray) -> ndarray:
+        """From values at `rows(steps)` to values at the steps."""
+        rows = self.rows(steps)
+        earlier, later = (
+            values[np.searchsorted(rows, s[steps])] for s in (self.before, self.after)
+        )
+        return earlier + self.share[steps, None, None].astype(values.dtype) * (later - earlier)
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    bracket: _Bracket
+    weights: Weights | None
+
+    def mean(self, values: ndarray, steps: ndarray) -> ndarray:
+        values = weighted(self.weights.mean, values) if self.weights else values
+        return self.bracket.between(values, steps)
+
+    def spread(self, values: ndarray, steps: ndarray) -> ndarray:
+        variance = np.square(values)
+        variance = weighted(self.weights.variance, variance) if self.weights else variance
+        return np.sqrt(self.bracket.between(variance, steps))
+
+    def both(self, read: Reader, steps: ndarray) -> tuple[ndarray, ndarray]:
+        mean, spread = read(self.bracket.rows(steps))
+        assert spread is not None
+        return self.mean(mean, steps), self.spread(spread, steps)
+
+    def one(
+        self, kind: Callable[[ndarray, ndarray], ndarray], read: FieldReader, steps: ndarray
+    ) -> ndarray:
+        return kind(read(self.bracket.rows(steps)), steps)
+
+
+def _cells_to_read(
+    given: Supplied, emulator: Emulator, part: Part
+) -> tuple[Footprint, Weights | None]:
+    """The positions themselves if the field has them, and else the cells to interpolate from."""
+    grid, wanted = given.found.grid, part.footprint
+    try:
+        wanted.cells_in(grid, given.what)
+    except InputError:
+        # Sites of the user's own are not interpolated between: one that is lacking is a mistake.
+        if len(grid.dims) < 2 and (grid.find(emulator.footprint.grid) < 0).any():
+            raise
+        cells = np.flatnonzero(grid.known)
+        first = given.source(Footprint(grid, cells), mask_fills=True).read(slice(1))
+        usable = Footprint(grid, cells[is_value(first).all(axis=(0, 1, 2))])
+        if (
+            not len(usable)
+            or distances(usable, wanted.grid, wanted.cells).max() > 1.5 * grid.spacing
+        ):
+            raise
+        weights = Weights.of(usable, wanted, smooth=False)
+        return Footprint(grid, usable.cells[weights.points]), weights
+    return wanted, None
+
+
+def _fine(fitted: Timeline, calendar: Calendar, spans: ndarray) -> Timeline:
+    if fitted.step.monthly or not fitted.step.size:
+        return replace(fitted, calendar=calendar, spans=spans)
+    return FineTimeline(calendar, fitted.step, True, spans, int(fitted.spans[0, 0]))
+
+
+def _times(timeline: Timeline, stamps: ndarray, time: Any, part: Part) -> ndarray:
+    """Those that `time` selects. What has no meaning between steps is refused."""
+    stamps = stamps[forcing.chosen(timeline, stamps, time)]
+    positions, step = timeline.positions(stamps), timeline.step.text(timeline.calendar)
+    if timeline.step.monthly and not np.diff(positions).all():
+        raise InputError(
+            f"The state's step is {step}, and each value stands for that whole period. Give one "
+            "time for each."
+        )
+    between = stamps[positions % 1 > 0]
+    if len(between) and (totals := [q.name for q in part.layout.quantities if is_total(q)]):
+        others = [name for name in part.layout.names if name not in totals]
+        raise InputError(
+            f"{', '.join(totals)}: a total over a step of {step} cannot be split, and "
+            f"{timeline.calendar.text(between[0])} is between steps. Draw it at the state's steps"
+            + (f", and the rest with variables={others}." if others else ".")
+        )
+    return stamps
+
+
+def from_history(stored: Forcing, part: Part, at: Wanted, time: Any) -> Forcing:
+    timeline, stamps = stored.timeline, stored.stamps
+    if at.times is not None:
+        timeline = _fine(timeline, Calendar.of(at.times), timeline.spans)
+        stamps = np.unique(timeline.calendar.stamps(at.times))
+    stamps = _times(timeline, stamps, time, part)
+    advice = "Leave those times out, as with time=; or pass the mean= for them."
+    bracket = _Bracket.of(stored.stamps, stamps, timeline, "the record", advice)
+    read = partial(_Resampler(bracket, part.weights).both, stored.read)
+    return Forcing(timeline, stamps, np.arange(len(stamps)), read, True)
+
+
+def from_user(
+    emulator: Emulator,
+    part: Part,
+    at: Wanted,
+    time: Any,
+    *,
+    mean: Supplied,
+    spread: Supplied | None,
+    ddof: int,
+) -> Forcing:
+    fitted, calendar, stamps = emulator.first.timeline, mean.found.calendar, mean.found.stamps
+    spans = stamps[None, [0, -1]]
+    if at.times is not None:
+        timeline = _fine(fitted, Calendar.of(at.times), spans)
+        stamps = np.unique(timeline.calendar.stamps(at.times))
+    elif len(stamps) > 2 and Step.of(calendar, stamps, True) == fitted.step:
+        # Such a mean needs no `at`, and the sites must agree with the whole drawn about it.
+        timeline = forcing.timeline_of_mean(fitted, mean.found)
+    else:
+        timeline = _fine(fitted, calendar, spans)
+    stamps = _times(timeline, stamps, time, part)
+
+    def reader(given: Supplied) -> FieldReader:
+        cells, weights = _cells_to_read(given, emulator, part)
+        advice = f"Give {given.what} for those times, or leave them out with time=."
+        bracket = _Bracket.of(given.found.stamps, stamps, timeline, given.what, advice)
+        resampler = _Resampler(bracket, weights)
+        kind = resampler.mean if given is mean else resampler.spread
+        return partial(resampler.one, kind, given.reader(cells))
+
+    read = SuppliedReader.of(emulator, part, reader(mean), reader(spread) if spread else None, ddof)
+    if spread is None:
+        forcing.warn_if_out_of_season(fitted, stamps)
+    return Forcing(timeline, stamps, np.arange(len(stamps)), read, spread is not None)
