@@ -1,11 +1,11 @@
-"""A reader sees one whole version, or a clear error. Format 1 has no checksums to help."""
+"""A reader sees one whole version, or a clear error. Format 1 has no checksums to help it."""
 
 import pickle
 import shutil
 
 import pytest
 import xarray as xr
-from storage_cases import format_1, small
+from storage_cases import as_provisional, format_1, small
 
 import xosg
 from xosg._io import columns, opening, origins
@@ -13,7 +13,9 @@ from xosg.errors import StateError, XosgWarning
 
 DATA = small(40)[["u10"]]
 pytestmark = pytest.mark.filterwarnings(
-    "error::xosg.errors.XosgWarning", "ignore::xosg.errors.ShortRecordWarning"
+    "error::xosg.errors.XosgWarning",
+    "ignore::xosg.errors.ShortRecordWarning",
+    "ignore::xosg.errors.ProvisionalDataWarning",
 )
 
 
@@ -76,6 +78,20 @@ def test_a_writer_that_never_reopens_is_not_forgotten(store, monkeypatch):
     for step in range(30, 34):
         (state := steps(step, step + 1).osg.update(state)).osg.save(store)
     xr.testing.assert_allclose(state.u10_mean, steps(10, 34).u10.mean("number"))
+
+
+def test_replacing_in_a_store_is_not_damage_to_those_who_have_it_open(tmp_path):
+    early = as_provisional(DATA).osg.fit(modes=2)
+    early.osg.save(path := tmp_path / "state.zarr")
+    writer, reader = xosg.open_state(path), xosg.open_state(path)
+    replaced = steps(10, 20).osg.update(writer, overlap="replace")
+    replaced.osg.save(path)
+    xr.testing.assert_identical(writer, early)
+    xr.testing.assert_identical(replaced, xosg.open_state(path))
+    xr.testing.assert_identical(reader.u10_mean[20:], early.u10_mean[20:])
+    for variable in (reader.u10_mean, reader.provisional_members):
+        with pytest.raises(StateError, match="rewritten"):
+            variable.load()
 
 
 def test_a_copy_of_a_store_is_not_taken_for_it(store):

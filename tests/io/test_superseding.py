@@ -242,11 +242,16 @@ def test_a_stale_mosaic_or_merge_is_noticed_too(nc):
 def test_netcdf_is_written_under_xarrays_lock(nc, monkeypatch):
     from xarray.backends.locks import HDF5_LOCK
 
-    locked = []
-    for name in ("_dump", "_declare"):
-        original = getattr(netcdf, name)
-        monkeypatch.setattr(
-            netcdf, name, lambda *a, call=original: locked.append(HDF5_LOCK.locked()) or call(*a)
+    locked, declare, open_dataset = [], netcdf._declare, xr.open_dataset
+
+    def watched(call):
+        return lambda *given, **options: (
+            locked.append(HDF5_LOCK.locked()) or call(*given, **options)
         )
+
+    fit(DATA).osg.save(nc)
+    monkeypatch.setattr(netcdf, "_declare", watched(declare))
+    monkeypatch.setattr(xr, "open_dataset", watched(open_dataset))
     fit(DATA).osg.save(nc)
     assert locked == [True] * 3
+    assert not HDF5_LOCK.locked()

@@ -103,8 +103,8 @@ def test_a_window_or_an_append_reads_only_its_own_steps(tmp_path, monkeypatch):
     xosg.open_state(path).osg.emulate(1, time=DATA.time[10:12])
     assert read <= {*range(8, 14)}
     read.clear()
-    DATA.osg.update(xosg.open_state(path), overlap="replace").osg.save(path)
-    assert read <= {20, 21}
+    DATA.isel(time=[23]).osg.update(xosg.open_state(path), overlap="replace").osg.save(path)
+    assert read - {"members"} == {*range(20, 26)}
 
 
 def test_one_step_may_be_selected(state):

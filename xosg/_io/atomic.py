@@ -109,6 +109,8 @@ def _flock(name: Path) -> Iterator[None]:
             finally:
                 with suppress(OSError):
                     name.unlink()
+                with suppress(OSError):  # closing would not free it, if a child has been forked
+                    fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def remove(path: Path) -> None:

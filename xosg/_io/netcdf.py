@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._io import hdf5
 from xosg._io.columns import Column, columns_of, compacted
 from xosg._state import containers
 from xosg._state.state import Emulator
-
-
-def _hdf5_lock() -> Any:
-    """HDF5 is not safe in threads, and other threads may be reading through xarray."""
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    return NETCDF4_PYTHON_LOCK
 
 
 def write(emulator: Emulator, draft: Path, compact: bool) -> None:
@@ -29,32 +23,26 @@ def write(emulator: Emulator, draft: Path, compact: bool) -> None:
     packing = {"zlib": True, "shuffle": True, "complevel": 6} if compact else {}
     for group, data in nodes.items():
         rest = data.drop_vars([c.name for c in columns if c.group == group]).copy()
-        rest.encoding = {
-            "unlimited_dims": set(data.encoding.get("unlimited_dims", ())) & set(rest.dims)
-        }
+        unlimited = set(data.encoding.get("unlimited_dims", ())) & set(rest.dims)
         for variable in rest.data_vars.variables.values():
             variable.encoding |= packing if variable.size > 1000 else {}
-        with _hdf5_lock(), netCDF4.Dataset(draft, "w" if group == "/" else "a") as file:
-            _dump(rest, file, group)
-    with _hdf5_lock():
+        with hdf5.LOCK, netCDF4.Dataset(draft, "w" if group == "/" else "a") as file:
+            store = xr.backends.NetCDF4DataStore(
+                xr.backends.DummyFileManager(file), group, mode="a", lock=hdf5.LOCK
+            )
+            rest.dump_to_store(store, unlimited_dims=unlimited)
+    with hdf5.LOCK:
         file = netCDF4.Dataset(draft, "a")
     try:
         for column in columns:
-            with _hdf5_lock():
+            with hdf5.LOCK:
                 new = _declare(column, nodes[column.group], file, packing)
             for steps, values in column.slabs():  # reading them may need the lock too
-                with _hdf5_lock():
+                with hdf5.LOCK:
                     new[steps] = values
     finally:
-        with _hdf5_lock():
+        with hdf5.LOCK:
             file.close()
-
-
-def _dump(data: xr.Dataset, file: Any, group: str) -> None:
-    """As `to_netcdf`, which holds the lock for values but not while it declares variables."""
-    manager = xr.backends.DummyFileManager(file)
-    store = xr.backends.NetCDF4DataStore(manager, group, mode="a", lock=False)
-    data.dump_to_store(store, unlimited_dims=data.encoding.get("unlimited_dims"))
 
 
 def _declare(column: Column, data: xr.Dataset, file: Any, packing: dict[str, Any]) -> Any:
@@ -75,11 +63,22 @@ def _declare(column: Column, data: xr.Dataset, file: Any, packing: dict[str, Any
     return new
 
 
+def attributes_and_flatness(path: Path) -> tuple[dict[str, Any], bool]:
+    """The attributes of any file that is NetCDF, and whether it is without groups."""
+    import netCDF4
+
+    try:
+        with hdf5.LOCK, netCDF4.Dataset(path) as file:
+            return dict(file.__dict__), not file.groups
+    except (OSError, RuntimeError):
+        return {}, False
+
+
 def carry_over(old: Path, draft: Path, nodes: Collection[str]) -> bool:
     """Copy the groups that are not among the old state's nodes. Say whether all could be."""
     import netCDF4
 
-    with _hdf5_lock(), netCDF4.Dataset(old) as source:
+    with hdf5.LOCK, netCDF4.Dataset(old) as source:
         parents = [source if node == "/" else source[node] for node in nodes]
         groups = [g for parent in parents for g in parent.groups.values() if g.path not in nodes]
         if not groups:

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._io import atomic
+from xosg._io import atomic, hdf5
 from xosg._io.files import PathLike, file_format
 from xosg._io.origins import NetCDFOrigin, ZarrOrigin, version_of
 from xosg._runtime import require
@@ -119,14 +119,12 @@ def _reader(
         require("zarr", "zarr", "Reading Zarr")
         path = origin.path
         return lambda group: xr.open_dataset(path, engine="zarr", group=group, **options), _nothing
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    manager = xr.backends.CachingFileManager(
-        NetCDFOrigin.open, origin, mode="r", lock=NETCDF4_PYTHON_LOCK
-    )
+    manager = xr.backends.CachingFileManager(NetCDFOrigin.open, origin, mode="r", lock=hdf5.LOCK)
 
     def read(group: str) -> xr.Dataset:
-        return xr.open_dataset(xr.backends.NetCDF4DataStore(manager, group, mode="r"), **options)
+        with hdf5.LOCK:
+            store = xr.backends.NetCDF4DataStore(manager, group, mode="r", lock=hdf5.LOCK)
+            return xr.open_dataset(store, **options)
 
     return read, manager.close
 

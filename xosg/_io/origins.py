@@ -8,6 +8,7 @@ import json
 import os
 import uuid
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -23,7 +24,7 @@ _VERSIONS = "xosg_versions"
 _MOST_REMEMBERED = 50
 
 
-def replaced(path: Path) -> StateError:
+def _replaced(path: Path) -> StateError:
     return StateError(
         f"{path} has been rewritten since this state was opened from it. Open it again."
     )
@@ -38,12 +39,27 @@ def _signature(path: Path) -> str:
     return f"{found.st_ino}-{found.st_size}-{found.st_mtime_ns}"
 
 
-def _versions(store: Path) -> dict[str, Any]:
-    """What a store says of itself. One that `save` did not write is known by its metadata file."""
+def store_attributes(store: Path) -> dict[str, Any]:
+    """Those of a Zarr store's root, or none if they cannot be read."""
     try:
-        return json.loads(json.loads((store / ".zattrs").read_bytes())[_VERSIONS]) | {}
+        if (store / "zarr.json").exists():
+            return dict(json.loads((store / "zarr.json").read_bytes())["attributes"])
+        return dict(json.loads((store / ".zattrs").read_bytes()))
     except (OSError, ValueError, KeyError, TypeError):
-        return {"this": _signature(store / ".zattrs") or _signature(store / "zarr.json")}
+        return {}
+
+
+def _versions(store: Path) -> dict[str, Any]:
+    """What a store says of itself. One that does not is known by its metadata file."""
+    attrs = store_attributes(store)
+    with suppress(ValueError, KeyError, TypeError):
+        return json.loads(attrs[_VERSIONS]) | {}
+    found: dict[str, Any] = {
+        "this": _signature(store / ".zattrs") or _signature(store / "zarr.json")
+    }
+    if lineage := attrs.get("xosg_lineage"):  # as xosg 0.1 marked the stores that it saved
+        found |= {"earlier": {}, "compact": str(lineage).startswith("compact")}
+    return found
 
 
 def version_of(path: Path) -> str:
@@ -67,23 +83,23 @@ class NetCDFOrigin:
         except OSError:
             if _signature(self.path) == self.version:
                 raise
-            raise replaced(self.path) from None
+            raise _replaced(self.path) from None
         if _signature(self.path) != self.version:
             file.close()
-            raise replaced(self.path)
+            raise _replaced(self.path)
         return file
 
     def unchanged(self, dim: str) -> float:
         return inf if _signature(self.path) == self.version else 0
 
-    def guarded(self, read: Callable[[], ndarray], dim: str, stop: int) -> ndarray:
+    def steady(self, read: Callable[[], ndarray]) -> ndarray:
+        return read()
+
+    def check(self, dim: str, stop: int) -> None:
         """An open file outlives a rename over it, but not a write into it, as by cp."""
-        try:
-            return read()
-        finally:
-            now = _signature(self.path)
-            if now != self.version and now.split("-")[0] == self.version.split("-")[0]:
-                raise replaced(self.path)
+        now = _signature(self.path)
+        if now != self.version and now.split("-")[0] == self.version.split("-")[0]:
+            raise _replaced(self.path)
 
 
 @dataclass(frozen=True)
@@ -102,12 +118,10 @@ class ZarrOrigin:
             return inf
         return int(versions.get("earlier", {}).get(self.version, {}).get(dim, 0))
 
-    def guarded(self, read: Callable[[], ndarray], dim: str, stop: int) -> ndarray:
+    def steady(self, read: Callable[[], ndarray]) -> ndarray:
         """A read that a save overlaps may find chunks missing, so it is made again."""
         while True:
             before = version_of(self.path)
-            if self.unchanged(dim) < stop:
-                raise replaced(self.path)
             try:
                 values = read()
             except StateError:
@@ -116,6 +130,10 @@ class ZarrOrigin:
             else:
                 if version_of(self.path) == before:
                     return values
+
+    def check(self, dim: str, stop: int) -> None:
+        if self.unchanged(dim) < stop:
+            raise _replaced(self.path)
 
 
 def is_compact(store: Path) -> bool:

@@ -14,7 +14,7 @@ import xarray as xr
 from xosg._io import atomic, backups, netcdf, superseding, zarr_store
 from xosg._io.files import PathLike, file_format
 from xosg._io.opening import Opened, open_emulator
-from xosg._io.origins import version_of
+from xosg._io.origins import store_attributes, version_of
 from xosg._runtime import require, warn
 from xosg._state import containers
 from xosg._state.state import Emulator
@@ -120,21 +120,11 @@ def _action(attrs: Mapping[Any, Any]) -> str | None:
 
 def _is_like(target: Path, data: xr.Dataset) -> bool:
     """Whether xosg made the file as it made these data, and nothing has been put in beside it."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            engine = "zarr" if target.is_dir() else "netcdf4"
-            groups = xr.open_groups(target, engine=engine, decode_cf=False)
-    except Exception:  # each library has errors of its own
-        return False
-    for group in groups.values():
-        group.close()
-    root = groups["/"]
-    entries = {entry.name for entry in target.iterdir()} if target.is_dir() else set()
-    return (
-        len(groups) == 1
-        and entries <= {*root.variables, *zarr_store.METADATA}
-        and _action(root.attrs) == _action(data.attrs) is not None
-    )
+    if target.is_dir():
+        attrs, plain = store_attributes(target), zarr_store.holds_only_arrays(target)
+    else:
+        attrs, plain = netcdf.attributes_and_flatness(target)
+    return plain and _action(attrs) == _action(data.attrs) is not None
 
 
 def _is_zarr(target: Path) -> bool:
@@ -142,7 +132,7 @@ def _is_zarr(target: Path) -> bool:
     if target.suffix.lower() in (".grib", ".grb", ".grib2", ".csv", ".zip"):
         raise InputError(f"xosg writes NetCDF or Zarr, not {target.name}. End it in .nc or .zarr.")
     if target.is_dir() and file_format(target) == "zarr":
-        attrs = zarr_store.attributes(target)
+        attrs = store_attributes(target)
         if "xosg_format" not in attrs and not _action(attrs):
             raise InputError(
                 f"{target} is a Zarr store that xosg did not write, and would be lost. Choose "

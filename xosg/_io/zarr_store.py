@@ -14,17 +14,11 @@ from xosg._state import containers
 from xosg._state.series import Stored
 from xosg._state.state import Emulator
 
-METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
+_METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
 
 
-def attributes(store: Path) -> dict[str, Any]:
-    """Those of the root, or none if they cannot be read."""
-    try:
-        if (store / "zarr.json").exists():
-            return dict(json.loads((store / "zarr.json").read_bytes())["attributes"])
-        return dict(json.loads((store / ".zattrs").read_bytes()))
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
+def holds_only_arrays(store: Path) -> bool:
+    return all(e.name in _METADATA or (e / ".zarray").exists() for e in store.iterdir())
 
 
 def _folder(column: Column) -> Path:
@@ -47,13 +41,11 @@ def _detach(columns: list[Column], kept: list[int], target: Path) -> set[str]:
     versions = set()
     for column, steps in zip(columns, kept, strict=True):
         for index, piece in enumerate(column.series.pieces):
-            origin = piece.origin if isinstance(piece, Stored) else None
-            if isinstance(piece, Stored) and isinstance(origin, origins.ZarrOrigin):
-                rows = column.series.rows_of(index)
-                if origin.path == target and (index or (rows >= steps).any()) and len(rows):
-                    piece.detach(rows)
-                else:
-                    versions.add(origin.version)
+            if isinstance(piece, Stored) and isinstance(piece.origin, origins.ZarrOrigin):
+                start = 0 if index else steps
+                if piece.origin.path == target and (column.series.rows_of(index) >= start).any():
+                    piece.detach(start, checked=column.series.checksums is not None)
+                versions.add(piece.origin.version)
     return versions
 
 
@@ -124,7 +116,7 @@ def carry_over(old: Path, draft: Path, nodes: Mapping[str, xr.Dataset]) -> bool:
         entry.relative_to(old)
         for group, data in nodes.items()
         for entry in (old / group.lstrip("/")).iterdir()
-        if entry.name not in {*METADATA, *data.variables}
+        if entry.name not in {*_METADATA, *data.variables}
         and f"/{entry.relative_to(old).as_posix()}" not in nodes
     ]
     free = [e for e in entries if (draft / e).parent.is_dir() and not (draft / e).exists()]

@@ -33,8 +33,11 @@ class Origin(Protocol):
     def unchanged(self, dim: str) -> float:
         """How many leading steps along `dim` the file at the path still has as this version had."""
 
-    def guarded(self, read: Callable[[], ndarray], dim: str, stop: int) -> ndarray:
-        """What `read` gives of the steps before `stop`, or an error if they have been replaced."""
+    def steady(self, read: Callable[[], ndarray]) -> ndarray:
+        """What `read` gives while no save is under way."""
+
+    def check(self, dim: str, stop: int) -> None:
+        """Raise if reading the steps before `stop` may have given those of another version."""
 
 
 @dataclass
@@ -43,6 +46,7 @@ class Stored:
 
     variable: xr.Variable
     origin: Origin | None = None
+    _tail: ndarray | None = None  # the last rows, once they have been read into memory
 
     def __len__(self) -> int:
         return self.variable.shape[0]
@@ -51,20 +55,52 @@ class Stored:
     def dim(self) -> str:
         return str(self.variable.dims[0])
 
+    @property
+    def _on_disk(self) -> int:
+        return len(self) - (0 if self._tail is None else len(self._tail))
+
     def read(self, rows: ndarray) -> ndarray:
+        if self._tail is None:
+            return self._from_disk(rows)
+        out, late = (
+            np.empty((len(rows), *self._tail.shape[1:]), self._tail.dtype),
+            rows >= self._on_disk,
+        )
+        out[late] = self._tail[rows[late] - self._on_disk]
+        if not late.all():
+            out[~late] = self._from_disk(rows[~late])
+        return out
+
+    def _from_disk(self, rows: ndarray) -> ndarray:
         contiguous = (np.diff(rows) == 1).all()
 
         def read() -> ndarray:
             with reporting_damage():
                 return self.variable[slice(rows[0], rows[-1] + 1) if contiguous else rows].values
 
-        return self.origin.guarded(read, self.dim, rows.max() + 1) if self.origin else read()
+        return self.origin.steady(read) if self.origin else read()
 
-    def detach(self, rows: ndarray) -> None:
-        """Read these rows into memory, because the store is about to be replaced."""
-        values = np.full(self.variable.shape, np.nan, self.variable.dtype)
-        values[rows] = self.read(rows)
-        self.variable, self.origin = xr.Variable(self.variable.dims, values), None
+    def check(self, rows: ndarray, in_memory_too: bool = False) -> None:
+        """Raise if these rows are no longer in the file as they were."""
+        rows = rows if in_memory_too else rows[rows < self._on_disk]
+        if self.origin and len(rows):
+            self.origin.check(self.dim, rows.max() + 1)
+
+    def detach(self, start: int, checked: bool) -> None:
+        """Read the rows from `start` into memory, because a save is about to move them.
+
+        Unless checksums will tell later, they must be sound now.
+        """
+        if start < self._on_disk:
+            rows = np.arange(start, len(self))
+            try:
+                tail = self.read(rows)
+            except StateError:
+                self.check(rows)
+                raise
+            if not checked:
+                self.check(rows)
+            self._tail = tail
 
 
 class Rows(Protocol):
@@ -148,17 +184,27 @@ class Series(BackendArray):
         for owner in np.unique(owners):
             piece, own = self.pieces[owner], owners == owner
             if isinstance(piece, Stored):
-                values = self.footprint.gather(piece.read(rows[own] - self._starts[owner]))
-                self._verify(values, steps[own])
+                values = self._verified(piece, rows[own] - self._starts[owner], steps[own])
             else:
                 values = piece[rows[own] - self._starts[owner]]
             out[own] = values.reshape(len(values), *out.shape[1:])
         return out
 
-    def _verify(self, points: ndarray, steps: ndarray) -> None:
+    def _verified(self, piece: Stored, rows: ndarray, steps: ndarray) -> ndarray:
+        """A file that another version has replaced is not damaged, so that is looked for first."""
+        try:
+            points = self.footprint.gather(piece.read(rows))
+            if self.checksums is not None:
+                self._verify(points, steps, self.checksums[steps])
+        except StateError:
+            piece.check(rows, in_memory_too=True)
+            raise
         if self.checksums is None:
-            return
-        if (wrong := steps[_checksums(points, self.dtype) != self.checksums[steps]]).size:
+            piece.check(rows)
+        return points
+
+    def _verify(self, points: ndarray, steps: ndarray, expected: ndarray) -> None:
+        if (wrong := steps[_checksums(points, self.dtype) != expected]).size:
             fault = "has changed" if np.isfinite(points).all() else "has missing values"
             raise StateError(
                 f"The state is damaged: at step {wrong[0]:,}, a member, mean or spread {fault}. "
