@@ -1,6 +1,8 @@
 """What format 2 checks: its settings, labels, time axis and history."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,6 +120,14 @@ def test_a_format_1_history_may_still_be_edited():
     old = format_1(DATA, modes=2)
     shifted = old.assign(u10_mean=old.u10_mean + 1).osg.emulate(1, seed=0)
     xr.testing.assert_allclose(shifted, old.osg.emulate(1, seed=0) + 1)
+
+
+@pytest.mark.parametrize("name", ["moments", "paper"])
+def test_format_1_is_written_with_the_settings_that_earlier_releases_wrote(name):
+    path = Path(__file__).parents[1] / "fixtures" / f"format1_{name}.nc"
+    with xosg.open_state(path) as ours, xr.open_dataset(path) as theirs:
+        assert json.loads(ours.xosg_settings) == json.loads(theirs.xosg_settings)
+        assert set(ours.variables) == set(theirs.variables)
 
 
 def test_the_fingerprint_follows_the_model_and_not_the_history(state):

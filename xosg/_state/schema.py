@@ -83,9 +83,10 @@ def to_dataset(state: State) -> xr.Dataset:
     coords |= state.basis.mode_coords()
     if state.history is not None:
         coords[layout.time] = layout.time_coordinate(state.history.times, layout.time)
+    described = asdict(replace(layout, level_coords={}))
+    described["level_coords"] = {name: labels[name] for name in layout.level_coords}
     settings = {
-        "layout": asdict(replace(layout, level_coords={}))
-        | {"level_coords": {n: labels[n] for n in layout.level_coords}},
+        "layout": described,
         "levels": {
             n: c.values.tolist() for n, c in layout.level_coords.items() if c.dtype.kind in "fiu"
         },
@@ -106,6 +107,8 @@ def to_dataset(state: State) -> xr.Dataset:
     }
     if state.format > 1:
         settings["labels"] = _label_checks(state.basis, layout)
+    else:
+        del described["aliases"]  # earlier releases refuse a key that they do not know
     attrs = cf.global_attributes(
         f"Stochastic generator of {', '.join(layout.names)}", "fitted to an ensemble"
     )
@@ -132,8 +135,8 @@ def from_dataset(data: xr.Dataset) -> State:
     check_format(data.attrs, "Dataset")
     with checks.reporting_damage():
         state = _read(data, int(data.attrs["xosg_format"]))
-    described = f"{state.format}{data.attrs['xosg_settings']}"
-    object.__setattr__(state, "fingerprint", hashlib.sha256(described.encode()).hexdigest())
+    text = f"{state.format}{data.attrs['xosg_settings']}"
+    object.__setattr__(state, "fingerprint", hashlib.sha256(text.encode()).hexdigest())
     return state
 
 
