@@ -82,6 +82,21 @@ def test_emulate_info_and_evaluate(ds, tmp_path, capsys):
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_emulate_draws_in_part_at_sites_and_with_time_first(ds, tmp_path):
+    (state := ds.isel(time=slice(30)).osg.fit(modes=3)).osg.save("state.nc")
+    (tmp_path / "sites.csv").write_text("Name;Lat;Lon\nNorth;45,5;1,25\nSouth;41;-2\n")
+    (points := ds.u10.isel(number=0, time=[3, 4], latitude=[1, 2], drop=True)).to_netcdf("at.nc")
+    for words, options in {
+        "--at sites.csv --variables v10": {"at": "sites.csv", "variables": "v10"},
+        "--at at.nc": {"at": points},
+        "--region -1,2,41,44": {"region": xosg.Region.box(-1, 2, 41, 44)},
+    }.items():
+        assert run(f"emulate state.nc --seed 1 --time-first {words} -o out.nc") == 0
+        expected = state.osg.emulate(seed=1, **options).transpose("time", ...)
+        xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected, atol=1e-4)
+    assert run("emulate state.nc --at at.nc -o at.nc") == 1
+
+
 def test_update_says_when_it_leaves_a_gap(ds, capsys):
     for number, steps in enumerate([slice(20), slice(28, 40), slice(40, 50), slice(20, 28)]):
         ds.isel(time=steps).to_netcdf(f"{number}.nc")

@@ -191,6 +191,15 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         help="the same seed gives the same members (default: a fresh one, recorded in the file)",
     )
+    add("--region", type=_region, help=f"draw only within {_REGION}")
+    add("--variables", type=_names, metavar="A,B", help="draw only these variables")
+    add(
+        "--at",
+        metavar="FILE",
+        help="draw at the sites of a CSV file with the columns name,latitude,longitude, or at the "
+        "positions and times of a data file",
+    )
+    add("--time-first", action="store_true", help="make time the first dimension, as cdo needs")
     add("--start", help="the first date, such as 2015 or 2015-03-01")
     add("--end", help="the last date")
     add("--mean", metavar="FILE", help="draw about this ensemble mean, which may be of other dates")

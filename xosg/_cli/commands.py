@@ -7,9 +7,9 @@ import xarray as xr
 
 import xosg
 from xosg._diagnostics import medians
-from xosg._inputs.axes import Axes
+from xosg._inputs.axes import Axes, Finder
 from xosg._io import atomic, storage
-from xosg._io.files import open_with_sources
+from xosg._io.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
 from xosg._state import containers
 from xosg._state.state import State
@@ -99,21 +99,35 @@ def info(state: str) -> None:
 def emulate(
     state: str,
     output: str,
+    *,
     start: str | None = None,
     end: str | None = None,
+    time_first: bool = False,
     progress: bool | None = None,
     **options: Any,
 ) -> None:
     """Draw new members from a state, and write them to a file."""
     _check_apart(output, [Path(state)])
-    for name in options.keys() & {"mean", "spread"}:
+    for name in options.keys() & {"mean", "spread", "at"}:
+        if name == "at" and (table := Path(options[name])).is_file() and not file_format(table):
+            _check_apart(output, [table])
+            continue
         options[name], sources = open_with_sources(options[name], options.get("axes"))
         _check_apart(output, sources)
     with xosg.open_state(state) as opened, dask_progress("Emulating", progress):
         time = slice(start, end) if start or end else None
         members = opened.osg.emulate(time=time, chunks="auto", **options)
-        storage.write(members, output)
+        storage.write(_time_first(members) if time_first else members, output)
     print(f"Wrote {output}: {dict(members.sizes)}, seed {members.attrs['seed']}")
+
+
+def _time_first(members: xr.Dataset) -> xr.Dataset:
+    """As the record dimension, which is where cdo looks for it."""
+    finder = Finder(members)
+    dims = finder.dims_of(time) if (time := finder.time()) else ()
+    ordered = members.transpose(*dims, ...)
+    ordered.encoding = {"unlimited_dims": set(dims)}
+    return ordered
 
 
 def evaluate(
