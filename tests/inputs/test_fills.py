@@ -184,7 +184,7 @@ def test_skipping_makes_a_gap_of_a_step_with_a_fill(kelvin, lazy):
         )
 
 
-@pytest.mark.parametrize(("size", "method"), [(1e17, "moments"), (1e30, "paper")])
+@pytest.mark.parametrize(("size", "method"), [(1e30, "moments"), (1e30, "paper")])
 def test_values_that_are_all_huge_are_real_and_give_finite_members(ds, size, method):
     drawn = (size * ds.u10).osg.fit(method=method, modes=3).osg.emulate(10, seed=0).u10
     spreads = [x.astype(float).std("number", ddof=1).mean() for x in (drawn, size * ds.u10)]

@@ -52,7 +52,7 @@ def offset_state(offset):
     return offset.osg.fit()
 
 
-@pytest.mark.parametrize("how", ["plain", "mean", "match", "bounds", "gaps"])
+@pytest.mark.parametrize("how", ["plain", "mean", "match", "bounds", "gaps", "mosaic"])
 def test_known_slow_variances_are_recovered_at_points_and_for_the_area(offset, offset_state, how):
     state, options = offset_state, {"match": True} if how == "match" else {}
     if how in ("mean", "gaps"):
@@ -70,7 +70,9 @@ def test_known_slow_variances_are_recovered_at_points_and_for_the_area(offset, o
     for steps in (1, 16, 256):
         fast, slow = ar1_mean_variance(0.3, steps), ar1_mean_variance(0.98, steps)
         at_points = mean_variance(drawn, steps).mean("lat")[:6]
-        np.testing.assert_allclose(np.sqrt(at_points / (fast + slow * size[:6] ** 2)), 1, atol=0.12)
+        ratios = np.sqrt(at_points / (fast + slow * size[:6] ** 2))
+        # Stitching replaces a region's area mean, which flattens the slow pattern within it.
+        np.testing.assert_allclose(ratios.mean() if how == "mosaic" else ratios, 1, atol=0.12)
         area = mean_variance(drawn.mean(list(GRID)), steps) / (fast / 80 + slow * size.mean() ** 2)
         assert np.sqrt(area) == pytest.approx(1, abs=0.12)
 

@@ -35,7 +35,7 @@ def exact_filter(vectors, correlation, count):
     order = ordering.coarse_to_fine(vectors)
     vectors, correlation = vectors[order], correlation[np.ix_(order, order)]
     families = vecchia.Families(ordering.earlier_neighbours(vectors, np.arange(len(order)), count))
-    weights, left = vecchia.regression(families.matrices(correlation[tuple(families.pairs.T)]))
+    weights, left = families.regressions(correlation[tuple(families.pairs.T)])
     return vecchia.Filter(families.parents, weights[None], left[:, None, None]), correlation
 
 
@@ -46,7 +46,9 @@ def test_the_filter_gives_a_known_covariance(parents, tolerance):
     spatial, correlation = exact_filter(vectors, correlation, parents)
     factor = spatial.astype(np.dtype(float))(np.eye(SEGMENT)[None])[0]
     np.testing.assert_allclose(factor @ factor.T, correlation, atol=tolerance)
-    np.testing.assert_allclose(spatial.covariance(np.dtype(float)).ravel(), (factor**2).sum(axis=1))
+    np.testing.assert_allclose(
+        spatial.covariances(np.zeros((1, SEGMENT), int))[0].ravel(), (factor**2).sum(axis=1)
+    )
     needed = spatial.ancestors(np.array([20]))
     part = spatial.at(needed).astype(np.dtype(float))(np.eye(SEGMENT)[None, needed])[0]
     np.testing.assert_allclose(part[-1], factor[20])

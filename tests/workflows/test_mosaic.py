@@ -24,11 +24,13 @@ def test_each_point_goes_to_the_first_region_that_holds_it(ds):
     assert "east: 30 points" in repr(tree.osg.summary())
 
 
-def test_regions_are_independent_of_one_another(ds):
+@pytest.mark.parametrize(("method", "least", "most"), [("paper", -0.05, 0.05), ("moments", 0.9, 1)])
+def test_only_the_default_method_joins_regions(ds, method, least, most):
     twins = xr.concat([ds, ds.assign_coords(longitude=ds.longitude + 10)], "longitude")
-    drawn = twins.osg.fit_mosaic(2).osg.emulate(30, seed=0).u10
+    drawn = twins.osg.fit_mosaic(2, method=method, modes=8).osg.emulate(60, seed=0).u10
     anomalies = (drawn - drawn.mean("number")).values
-    assert abs(np.corrcoef(anomalies[..., :10].ravel(), anomalies[..., 10:].ravel())[0, 1]) < 0.05
+    west, east = (half.mean(axis=(2, 3)).ravel() for half in np.split(anomalies, 2, axis=3))
+    assert least < np.corrcoef(west, east)[0, 1] < most
 
 
 @pytest.mark.parametrize("name", ["globe.nc", "globe.zarr"])

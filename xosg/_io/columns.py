@@ -49,8 +49,8 @@ class Column:
 
 def columns_of(emulator: Emulator) -> list[Column]:
     return [
-        Column(f"/{region}", name, series)
-        for region, state in zip(emulator.names or [""], emulator.states, strict=True)
+        Column(path, name, series)
+        for path, state in zip(emulator.paths, emulator.parts, strict=True)
         for name, series in stepwise.series_of(state).items()
     ]
 

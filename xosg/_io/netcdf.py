@@ -47,7 +47,7 @@ def write(emulator: Emulator, draft: Path, compact: bool) -> None:
 
 def _declare(column: Column, data: xr.Dataset, file: Any, packing: dict[str, Any]) -> Any:
     node, old = (file if column.group == "/" else file[column.group]), data[column.name]
-    for dim in set(old.dims) - set(node.dimensions):
+    for dim in set(old.dims) - {*node.dimensions, *(node.parent.dimensions if node.parent else ())}:
         node.createDimension(str(dim), old.sizes[dim])
     new = node.createVariable(
         column.name,

@@ -15,7 +15,7 @@ from xosg._io.origins import NetCDFOrigin, ZarrOrigin, version_of
 from xosg._runtime import require
 from xosg._state import checks, containers, stepwise
 from xosg._state.series import Stored
-from xosg._state.state import Emulator
+from xosg._state.state import MAP, SEAMS, Emulator
 from xosg.errors import StateError, XosgError
 
 _MOST_TRIES = 20
@@ -84,7 +84,7 @@ def _opened(source: Path, version: str) -> Opened:
     except BaseException:
         close()
         raise
-    for state in emulator.states:
+    for state in emulator.parts:
         for series in stepwise.series_of(state).values():
             (piece,) = series.pieces
             assert isinstance(piece, Stored)
@@ -136,8 +136,11 @@ def _nodes(read: Callable[[str], xr.Dataset], source: Path) -> dict[str, xr.Data
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             root = read("/")
             regions = json.loads(root.attrs.get("xosg_regions", "[]"))
-            groups = [f"/{name}" for name in (containers.MAP, *regions) if regions]
-            return {"/": root} | {group: read(group) for group in groups}
+            groups = [f"/{name}" for name in (MAP, *regions) if regions]
+            nodes = {"/": root} | {group: read(group) for group in groups}
+            if regions and containers.has_seams(nodes[f"/{MAP}"]):
+                nodes[f"/{SEAMS}"] = read(f"/{SEAMS}")
+            return nodes
     except (XosgError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own

@@ -105,26 +105,31 @@ def colour(
 
 
 @_compiled
-def by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, member: int) -> None:
-    """out[t, member, i] = scale[i] x[rows[i], t]."""
+def add_by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, middle: int) -> None:
+    """out[t, middle, i] += scale[i] x[rows[i], t]."""
     for start in range(0, len(rows), 16):
-        for t in range(SEGMENT):
+        for t in range(len(out)):
             for i in range(np.uint64(start), np.uint64(min(start + 16, len(rows)))):
-                out[t, member, i] = scale[i] * x[np.uint64(rows[i]), t]
+                out[t, middle, i] += scale[i] * x[np.uint64(rows[i]), t]
+
+
+@_compiled
+def by_point(values: ndarray, first: int, middle: int, x: ndarray) -> None:
+    """x[i, t] = values[first + t, middle, i], or 0 past their end."""
+    count = len(values) - first
+    for start in range(0, len(x), 16):
+        for t in range(x.shape[1]):
+            for i in range(np.uint64(start), np.uint64(min(start + 16, len(x)))):
+                x[i, t] = values[np.uint64(first + t), middle, i] if t < count else 0
 
 
 @_compiled
 def pair_products(values: ndarray, pairs: ndarray, out: ndarray) -> None:
     """Add Σ_r values[r, f, i] values[r, f, j] to out[f, k], for each pair k = (i, j)."""
-    rows, fields, points = values.shape
-    x = np.empty((points, 2 * SEGMENT), values.dtype)
-    for f in range(fields):
-        for first in range(0, rows, 2 * SEGMENT):
-            count = min(2 * SEGMENT, rows - first)
-            for start in range(0, points, 16):
-                for r in range(2 * SEGMENT):
-                    for p in range(np.uint64(start), np.uint64(min(start + 16, points))):
-                        x[p, r] = values[np.uint64(first + r), f, p] if r < count else 0
+    x = np.empty((values.shape[2], 2 * SEGMENT), values.dtype)
+    for f in range(values.shape[1]):
+        for first in range(0, len(values), 2 * SEGMENT):
+            by_point(values, first, f, x)
             for k in range(len(pairs)):
                 i, j = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
                 total = x.dtype.type(0)

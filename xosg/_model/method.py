@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, Protocol, Self, TypeVar
 import numpy as np
 from numpy import ndarray
 
+from xosg._model import runs
 from xosg._model.bounds import BoundEffects
 from xosg._model.sampler import Sampler
 from xosg._model.sums import Arrays, Declaration, stored
@@ -185,3 +186,19 @@ class Method(ABC, Generic[RecordT, DigestT]):
     @abstractmethod
     def variance_beyond_spread(self, record: RecordT) -> ndarray:
         """About how much variance (field, point) members have beyond the stored spread."""
+
+
+@dataclass
+class Total(Generic[RecordT]):
+    """The intake of a method whose sums add, so that blocks play no part."""
+
+    method: Method[RecordT, Period[RecordT]]
+    period: Period[RecordT]
+    keep_all: bool
+
+    def add(self, digest: Period[RecordT]) -> None:
+        spans = runs.coalesce(np.concatenate([self.period.runs, digest.runs]))
+        self.period = Period(self.method.join(self.period, digest, self.keep_all), spans)
+
+    def finish(self) -> RecordT:
+        return self.period.record

@@ -11,7 +11,7 @@ from numpy import ndarray
 from xosg._model.noise import Noise, Use
 from xosg._model.process import simulate
 from xosg._model.tukey import Tukey
-from xosg._model.var import Process
+from xosg._model.var import Process, Var
 from xosg._model.weather import Weather
 
 
@@ -25,6 +25,10 @@ class Residual(ABC):
     def at(self, fields: ndarray, points: ndarray) -> "Residual":
         """The same values, for only these fields and points."""
         return _Selected(self, fields, points)
+
+    def without_memory(self) -> "Residual":
+        """For stitching, which only the default method's own residual takes part in."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,10 @@ class Sampler:
     residual: Residual | None
     scaling: Scaling
     slow: Offsets | None = None
+    # For stitching a mosaic: the area mean's loadings (field, mode) and standard deviation, and the
+    # correlation of the normals at one step.
+    area_mean: tuple[ndarray, ndarray] | None = None
+    correlation: ndarray | None = None
     # Whether the VAR starts afresh at each unbroken run, and is not stationary.
     restarts: bool = False
     remarks: tuple[str, ...] = ()
@@ -94,6 +102,19 @@ class Sampler:
             scaling=self.scaling.at(fields, points),
             fields=fields,
         )
+
+    def without_memory(self) -> Self:
+        """With the same law at each step, and independent steps."""
+        assert self.correlation is not None
+        var = Var(np.empty((0, *self.correlation.shape)), self.correlation)
+        residual = self.residual.without_memory() if self.residual else None
+        return replace(self, var=var, slow=None, residual=residual)
+
+    def with_area_mean(self) -> Self:
+        """With one more point, which is the area mean of the Slepian part of all the region."""
+        assert self.area_mean is not None
+        mean = self.area_mean[0][slice(None) if self.fields is None else self.fields]
+        return replace(self, loadings=np.concatenate([self.loadings, mean[..., None]], axis=2))
 
     def draw(
         self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
@@ -114,5 +135,6 @@ class Sampler:
             np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
             smooth = smooth.reshape(-1, len(members), fields, points)
             if rough and not self.scaling.residual_only:
-                smooth += next(rough)
+                values = next(rough)
+                smooth[..., : values.shape[-1]] += values
             yield smooth, next(rough) if rough and self.scaling.residual_only else None

@@ -16,15 +16,19 @@ class Declaration:
     dims: tuple[str, ...]
     long_name: str
 
+    def with_prefix(self, prefix: str) -> "Declaration":
+        dims = tuple(prefix + dim for dim in self.dims)
+        return Declaration(prefix + self.name, dims, prefix.replace("_", ": ") + self.long_name)
+
 
 def stored(name: str, dims: str, long_name: str) -> Any:
     """Declare an array. A name that has been released stays for good."""
     return field(metadata={"array": Declaration(name, tuple(dims.split()), long_name)})
 
 
-def group(kind: "type[Arrays]") -> Any:
-    """Declare a member that is itself a set of `Arrays`."""
-    return field(metadata={"group": kind})
+def group(kind: "type[Arrays]", prefix: str = "") -> Any:
+    """Declare a member that is itself a set of `Arrays`. A prefix keeps its names apart."""
+    return field(metadata={"group": kind, "prefix": prefix})
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class Arrays:
     def declarations(cls) -> Iterator[Declaration]:
         for member in fields(cls):
             if "group" in member.metadata:
-                yield from member.metadata["group"].declarations()
+                inner = member.metadata["group"].declarations()
+                yield from (one.with_prefix(member.metadata["prefix"]) for one in inner)
             else:
                 yield member.metadata["array"]
 
@@ -43,22 +48,25 @@ class Arrays:
         found: dict[Declaration, ndarray] = {}
         for member in fields(self):
             value = getattr(self, member.name)
-            found |= (
-                value.arrays() if "group" in member.metadata else {member.metadata["array"]: value}
-            )
+            if "group" in member.metadata:
+                prefix = member.metadata["prefix"]
+                found |= {one.with_prefix(prefix): array for one, array in value.arrays().items()}
+            else:
+                found[member.metadata["array"]] = value
         return found
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, ndarray]) -> Self:
         """From arrays by their stored names."""
-        return cls(
-            **{
-                member.name: member.metadata["group"].from_arrays(arrays)
-                if "group" in member.metadata
-                else arrays[member.metadata["array"].name]
-                for member in fields(cls)
-            }
-        )
+
+        def read(metadata: Mapping[str, Any]) -> "Arrays | ndarray":
+            if "array" in metadata:
+                return arrays[metadata["array"].name]
+            prefix = metadata["prefix"]
+            own = {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}
+            return metadata["group"].from_arrays(own)
+
+        return cls(**{member.name: read(member.metadata) for member in fields(cls)})
 
     @property
     def nbytes(self) -> int:

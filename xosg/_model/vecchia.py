@@ -27,23 +27,25 @@ class Families:
     """Each point with its parents (point, parent), where −1 is none."""
 
     parents: ndarray
+    # Whose parents each row gives, if not those of each point in turn.
+    children: ndarray | None = None
 
     @cached_property
     def members(self) -> ndarray:
         """(point, parent + 1): the parents and, last, the point. It stands in for any lacking."""
-        own = np.arange(len(self.parents))[:, None]
+        own = (np.arange(len(self.parents)) if self.children is None else self.children)[:, None]
         return np.hstack([np.where(self.parents < 0, own, self.parents), own]).astype(np.int64)
 
     @cached_property
     def _pair_keys(self) -> tuple[ndarray, ndarray]:
         first, second = (self.members[:, side] for side in np.triu_indices(self.members.shape[1]))
-        keys = np.maximum(first, second) * len(self.parents) + np.minimum(first, second)
+        keys = np.maximum(first, second) * 2**31 + np.minimum(first, second)
         return np.unique(keys, return_inverse=True)
 
     @cached_property
     def pairs(self) -> ndarray:
         """(pair, 2): every two points that share a family, and each point with itself."""
-        return np.column_stack(np.divmod(self._pair_keys[0], len(self.parents))).astype(np.int32)
+        return np.column_stack(np.divmod(self._pair_keys[0], 2**31)).astype(np.int32)
 
     def products(self, values: ndarray) -> ndarray:
         """(field, pair): Σ over the leading axes of values (..., field, point)."""
@@ -62,25 +64,20 @@ class Families:
         size = np.sqrt(self.squares(products))
         return ratio(products, size[..., self.pairs[:, 0]] * size[..., self.pairs[:, 1]])
 
-    def matrices(self, correlations: ndarray) -> ndarray:
-        """(point, member, member), from one field's pairs. A lacking parent is uncorrelated."""
+    def regressions(self, correlations: ndarray) -> tuple[ndarray, ndarray]:
+        """For one field: each point's weights on its parents, and the standard deviation left."""
         size = self.members.shape[1]
         matrices = np.empty((len(self.parents), size, size))
         rows, columns = np.triu_indices(size)
         values = correlations[self._pair_keys[1]].reshape(len(matrices), -1)
         matrices[:, rows, columns] = matrices[:, columns, rows] = values
+        # A parent that is lacking is taken as uncorrelated, and so gets no weight.
         exists = np.pad(self.parents >= 0, [(0, 0), (0, 1)], constant_values=True)
         matrices *= exists[:, :, None] & exists[:, None]
-        matrices[:, np.arange(size), np.arange(size)] = 1
-        return matrices
-
-
-def regression(matrices: ndarray) -> tuple[ndarray, ndarray]:
-    """The last variable on the others: its weights, and the standard deviation that is left."""
-    among = matrices[..., :-1, :-1] + _RIDGE * np.eye(matrices.shape[-1] - 1)
-    weights = np.linalg.solve(among, matrices[..., :-1, -1:])[..., 0]
-    left = 1 + _RIDGE - np.vecdot(weights, matrices[..., :-1, -1])
-    return weights, np.sqrt(np.maximum(left, _RIDGE))
+        matrices[:, np.arange(size), np.arange(size)] = 1 + _RIDGE
+        weights = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[..., 0]
+        left = 1 + _RIDGE - np.vecdot(weights, matrices[:, :-1, -1])
+        return weights, np.sqrt(np.maximum(left, _RIDGE))
 
 
 def steadied(correlations: ndarray, chords: ndarray, samples: float) -> ndarray:
@@ -134,17 +131,21 @@ class Filter:
         parents = np.where(parents < 0, -1, np.searchsorted(points, parents))
         return type(self)(parents, self.weights[:, points], self.mixing[points])
 
-    def covariance(self, dtype: np.dtype) -> ndarray:
-        """(point, field, field): what independent shocks of unit variance give at each point.
+    def covariances(self, others: ndarray) -> tuple[ndarray, ndarray]:
+        """The covariances that independent shocks of unit variance give.
 
-        It is exact on up to `_MOST_PROBES` points, and on more is estimated from as many draws.
+        They are those between fields, (point, field, field), and those of each point with its
+        `others` (side, point), as (field, side, point). They are exact on up to `_MOST_PROBES`
+        points, and on more are estimated from as many draws.
         """
-        own, (points, fields, inputs) = self.astype(dtype), self.mixing.shape
-        total = np.zeros((points, fields, fields))
-        for shocks in _probes(inputs, points, dtype):
-            response = own(shocks).swapaxes(0, 1)
-            total += response @ response.swapaxes(1, 2)
-        return total
+        own, (points, fields, inputs) = self.astype(np.dtype(float)), self.mixing.shape
+        between, across = np.zeros((points, fields, fields)), np.zeros((fields, *others.shape))
+        for shocks in _probes(inputs, points, np.dtype(float)):
+            response = own(shocks)
+            between += response.swapaxes(0, 1) @ response.transpose(1, 2, 0)
+            for field, total in zip(response, across, strict=True):
+                total += np.vecdot(field, field[others])
+        return between, across
 
 
 def _probes(fields: int, points: int, dtype: np.dtype) -> Iterator[ndarray]:

@@ -13,6 +13,21 @@ def snapped(vectors: ndarray) -> ndarray:
     return sphere.unit_vectors(np.round(sphere.wrap(lon), 4) + 0.0, lat + 0.0)
 
 
+def evenly_spaced(vectors: ndarray) -> ndarray:
+    """Positions by which to choose neighbours: a latitude-longitude grid's lie on a cylinder.
+
+    On the sphere, all of a point's nearest neighbours near a pole would be in its own row.
+    """
+    lon, lat = (np.round(degrees, 4) for degrees in sphere.lon_lat(vectors))
+    columns, rows = np.unique(sphere.unroll(lon)), np.unique(lat)
+    if min(len(columns), len(rows)) < 2 or len(columns) * len(rows) > 10 * len(vectors):
+        return vectors
+    stretch = np.round(np.median(np.diff(columns)) / np.median(np.diff(rows)), 2)
+    if not 0.1 <= stretch <= 10:
+        return vectors
+    return sphere.unit_vectors(lon, 0) + np.outer(np.radians(lat) * stretch, [0, 0, 1])
+
+
 def coarse_to_fine(vectors: ndarray) -> ndarray:
     """An order of the points in which each lies about as far as any from those before it.
 

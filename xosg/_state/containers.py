@@ -12,12 +12,11 @@ from xosg._labels.grids import Footprint
 from xosg._state import checks
 from xosg._state.checks import damaged
 from xosg._state.schema import HELP, check_format, from_dataset, to_dataset
-from xosg._state.state import Emulator, State
+from xosg._state.state import MAP, SEAMS, Emulator, State
 from xosg.errors import InputError, StateError
 
 StateLike = xr.Dataset | xr.DataTree
 
-MAP = "mosaic"
 # In the encoding, which selecting and copying keep and no file does.
 _SOURCES = "xosg_sources"
 
@@ -39,9 +38,9 @@ def to_nodes(emulator: Emulator) -> dict[str, xr.Dataset]:
         return {"/": to_dataset(emulator.first)}
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
     root |= {"xosg_format": emulator.first.format, "xosg_regions": json.dumps(emulator.names)}
-    regions = zip(emulator.names, emulator.states, strict=True)
+    parts = zip(emulator.paths, emulator.parts, strict=True)
     nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(emulator)}
-    return nodes | {f"/{name}": to_dataset(state) for name, state in regions}
+    return nodes | {path: to_dataset(state) for path, state in parts}
 
 
 def _write_map(emulator: Emulator) -> xr.Dataset:
@@ -53,6 +52,7 @@ def _write_map(emulator: Emulator) -> xr.Dataset:
     region = xr.Variable(grid.dims, emulator.footprint.scatter(owner), attrs, grid.mapping)
     settings = {
         "regions": emulator.names,
+        "seams": emulator.seams is not None,
         "labels": checks.label_checks(grid.coords, {"region": grid.flat(region)}),
     }
     described = checks.write_settings(settings, version) if version > 1 else {}
@@ -109,6 +109,8 @@ def _read(state: StateLike) -> Emulator:
                 "This is only the root of a mosaic. Open it with xosg.open_state or "
                 "xr.open_datatree."
             )
+        if state.attrs.get("method") == "seams":
+            raise StateError("This node only joins the regions of a mosaic. Use the whole tree.")
         return Emulator.single(from_dataset(state))
     if not isinstance(state, xr.DataTree):
         raise StateError(
@@ -120,7 +122,17 @@ def _read(state: StateLike) -> Emulator:
         if lacking := [name for name in (*names, MAP) if name not in state.children]:
             raise damaged(f"the nodes {lacking} are missing")
         states = [from_dataset(state.children[name].to_dataset()) for name in names]
-        if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
+        chart = state.children[MAP].to_dataset()
+        emulator = Emulator(states, _read_map(chart, states[0], names), names)
+        if has_seams(chart):
+            emulator = replace(emulator, seams=from_dataset(state[SEAMS].to_dataset()))
+        if any(
+            not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in emulator.parts
+        ):
             raise damaged("its regions cover different times")
-        footprint = _read_map(state.children[MAP].to_dataset(), states[0], names)
-    return Emulator(states, footprint, names)
+    return emulator
+
+
+def has_seams(chart: xr.Dataset) -> bool:
+    """Whether the mosaic with this map has a node that joins its regions."""
+    return "xosg_settings" in chart.attrs and json.loads(chart.attrs["xosg_settings"])["seams"]

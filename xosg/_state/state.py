@@ -17,6 +17,7 @@ from xosg._model.method import Method, Period, Record
 from xosg._model.moments.format1 import Format1Moments
 from xosg._model.moments.method import Moments
 from xosg._model.paper import Paper
+from xosg._model.seams import Seams
 from xosg._model.shared import SharedSums
 from xosg._state.history import History
 from xosg._state.series import Series
@@ -26,8 +27,12 @@ FORMAT = 2
 # The one place where a method is chosen: by the state's format, and by name.
 METHODS: dict[int, dict[str, type[Method]]] = {
     1: {"moments": Format1Moments, "paper": Paper},
-    2: {"moments": Moments, "paper": Paper},
+    2: {"moments": Moments, "paper": Paper, "seams": Seams},
 }
+# Those that a user can ask for.
+CHOICES = ("moments", "paper")
+# The node of a mosaic that maps its regions, and the one that joins them.
+MAP, SEAMS = "mosaic", "mosaic/seams"
 
 Bounds = dict[str, tuple[float | None, float | None]]
 
@@ -105,6 +110,9 @@ class Emulator:
     # The files that it was opened from, each with the version that it had then, if that is known.
     sources: Mapping[str, str | None] = field(default_factory=dict)
 
+    # What joins the regions. It is kept, updated and stored as a state of all their points.
+    seams: State | None = None
+
     @classmethod
     def single(cls, state: State) -> "Emulator":
         return cls([state], state.footprint)
@@ -125,7 +133,21 @@ class Emulator:
         return sums.powers(self.first.limits)
 
     def mapped(self, change: Callable[[State], State]) -> "Emulator":
-        return replace(self, states=[change(state) for state in self.states])
+        return self.with_parts([change(state) for state in self.parts])
+
+    @property
+    def parts(self) -> list[State]:
+        """The regions' states, and any seams."""
+        return [*self.states, *([self.seams] if self.seams else [])]
+
+    @property
+    def paths(self) -> list[str]:
+        """The node of each of the `parts`."""
+        return [f"/{name}" for name in (*(self.names or [""]), *([SEAMS] if self.seams else []))]
+
+    def with_parts(self, parts: list[State]) -> "Emulator":
+        count = len(self.states)
+        return replace(self, states=parts[:count], seams=parts[count] if self.seams else None)
 
     def without_history(self) -> "Emulator":
         return self.mapped(lambda state: replace(state, history=None))

@@ -205,11 +205,11 @@ def absorb(
     timeline, stamps = emulator.first.timeline, data.stamps[steps]
     positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
     starts = positions[reading.block_starts(data.data[data.time].values[steps])]
-    methods = [state.method for state in emulator.states]
+    methods = [state.method for state in emulator.parts]
     first, replacing = emulator.first, held_among(emulator.first, timeline, stamps)
     holding = first.can_replace and bool(first.provisional or data.provisional[steps].any())
     job = BatchJob(methods, columns, absent, first.limits, not timeline.settled, holding)
-    builders = [StateBuilder.of(s, starts, holding, bool(replacing.any())) for s in emulator.states]
+    builders = [StateBuilder.of(s, starts, holding, bool(replacing.any())) for s in emulator.parts]
     batch = _batch_steps(source, reading.block)
     size = sum(
         8 * (m.order + 1) * m.size**2
@@ -237,8 +237,8 @@ def absorb(
             return emulator
     stamps, provisional = stamps[accepted], data.provisional[steps][accepted]
     timeline = timeline.including(np.column_stack([stamps, stamps])[~replacing[accepted]])
-    emulator = replace(
-        emulator, states=[builder.finish(timeline, stamps, provisional) for builder in builders]
+    emulator = emulator.with_parts(
+        [builder.finish(timeline, stamps, provisional) for builder in builders]
     )
     warn_if_beyond(
         emulator.first.layout.fields, beyond / (accepted.sum() * len(emulator.footprint))

@@ -1,7 +1,7 @@
 """An emulator's anomalies at any of its points, whether it is one region or a mosaic."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import Self
 
@@ -10,9 +10,10 @@ from numpy import ndarray
 
 from xosg._model import bounds
 from xosg._model.noise import Noise, segment_slices
+from xosg._model.stitch import StitchedSampler
 from xosg._runtime import threaded_map
 from xosg._state.state import Emulator
-from xosg._workflows.derived import Derived, derived
+from xosg._workflows.derived import Derived, derived, derived_seams
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Anomalies:
     dtype: np.dtype
     limits: ndarray  # (field, 2)
     powers: ndarray  # of each field's law at a bound
+    stitched: StitchedSampler | None = None
 
     @classmethod
     def of(
@@ -54,21 +56,26 @@ class Anomalies:
             owner[columns] = number
             place[columns] = np.arange(len(emulator.states[number].footprint))
 
+        needed, stitched = np.unique(owner[points]).tolist(), None
+        models = _derived(emulator, needed)
+        if emulator.seams:
+            stitched = _stitched(emulator, models, fields=fields, points=points, place=place)
+            middle = models[len(emulator.states) // 2]
+            models = {number: models[number].with_weather_of(middle) for number in needed}
+
         def region(number: int) -> _Region:
-            model, columns = (
-                derived(emulator.states[number]),
-                np.flatnonzero(owner[points] == number),
-            )
             if whole and emulator.names is None:
-                return _Region(model, slice(None))
-            return _Region(model.at(fields, place[points[columns]]), columns)
+                return _Region(models[number], slice(None))
+            columns = np.flatnonzero(owner[points] == number)
+            return _Region(models[number].at(fields, place[points[columns]]), columns)
 
         return cls(
-            regions=list(threaded_map(region, np.unique(owner[points]).tolist())),
+            regions=[region(number) for number in needed],
             size=len(points),
             dtype=first.layout.dtype,
             limits=first.limits[fields],
             powers=emulator.powers()[fields],
+            stitched=stitched,
         )
 
     @property
@@ -92,6 +99,11 @@ class Anomalies:
         Only the paper's method has a rough part apart; otherwise `smooth` is e, of unit variance.
         `runs` are those of the record, at whose starts the paper's VAR starts afresh.
         """
+
+        if self.stitched:
+            values = self.stitched.draw(seed, members, positions)
+            yield from zip(segment_slices(positions), values, repeat(None))
+            return
         drawn = [
             one.model.sampler.draw(
                 Noise(seed, one.model.stream, self.dtype), members, positions, runs
@@ -147,3 +159,37 @@ class Anomalies:
                 for one in self.regions
             ]
         )
+
+
+def _derived(emulator: Emulator, numbers: list[int]) -> dict[int, Derived]:
+    states = [emulator.states[number] for number in numbers]
+    return dict(zip(numbers, threaded_map(derived, states), strict=True))
+
+
+def _stitched(
+    emulator: Emulator,
+    models: dict[int, Derived],
+    *,
+    fields: ndarray,
+    points: ndarray,
+    place: ndarray,
+) -> StitchedSampler:
+    """`place` is each point's index in its region. `models` gains the further regions needed.
+
+    Those are the ones that the points lean on, and the middle one, whose weather all share.
+    """
+    assert emulator.seams
+    seams, dtype = derived_seams(emulator.seams, emulator.states), emulator.first.layout.dtype
+    stitch = seams.stitching.at(fields, points, dtype)
+    models |= _derived(emulator, sorted({*stitch.drawn, len(emulator.states) // 2} - models.keys()))
+    regions = [
+        (models[number].sampler.at(fields, place[own]).with_area_mean(), models[number].stream)
+        for number, own in stitch.drawn.items()
+    ]
+    means = seams.means.at(fields, np.array([*stitch.drawn]))
+    sizes = np.array([one.area_mean[1][fields] for one, _ in regions if one.area_mean])
+    shared = replace(means, loadings=means.loadings * sizes.T[:, None]), emulator.seams.stream
+    sampler, own = StitchedSampler(stitch, [*regions, shared], dtype), np.ix_(fields, points)
+    if np.isnan(seams.gains[own]).any():
+        seams.gains[own] = sampler.restoring_gain()
+    return replace(sampler, gain=seams.gains[own].astype(dtype))

@@ -2,14 +2,17 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from numpy import ndarray
 
 from xosg._model.climatology import Climatology
 from xosg._model.sampler import Sampler
+from xosg._model.seams import SeamRecord, Seams
+from xosg._model.stitch import Stitching
 from xosg._model.weather import Weather
 from xosg._runtime import blas_for
 from xosg._state.state import State
@@ -24,11 +27,14 @@ _remembered: OrderedDict[str, tuple[int, Any]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def remembered(state: State, derive: Callable[[State], Result]) -> Result:
-    """`derive(state)`, unless it has been worked out for a state with the same checksums."""
-    if state.fingerprint is None:
+def remembered(
+    state: State, derive: Callable[[State], Result], along_with: Sequence[State] = ()
+) -> Result:
+    """`derive(state)`, unless it has been worked out for states with the same checksums."""
+    fingerprints = [one.fingerprint for one in (state, *along_with)]
+    if None in fingerprints:
         return derive(state)
-    key = f"{derive.__name__} {state.fingerprint}"
+    key = f"{derive.__name__} {fingerprints}"
     with _lock:
         if key in _remembered:
             _remembered.move_to_end(key)
@@ -53,6 +59,10 @@ class Derived:
     stream: int
     weather_stream: int
 
+    def with_weather_of(self, other: Self) -> Self:
+        weather = self.weather.like(other.weather) if self.weather and other.weather else None
+        return replace(self, weather=weather, weather_stream=other.weather_stream)
+
     def at(self, fields: ndarray, points: ndarray) -> Self:
         return replace(
             self,
@@ -73,3 +83,24 @@ def _derive(state: State) -> Derived:
 
 def derived(state: State) -> Derived:
     return remembered(state, _derive)
+
+
+@dataclass(frozen=True)
+class DerivedSeams:
+    means: Sampler
+    stitching: Stitching
+    # The `restoring_gain` of each (field, point); NaN until some call has needed it.
+    gains: ndarray
+
+
+def _derive_seams(seams: State) -> DerivedSeams:
+    assert isinstance(seams.method, Seams)
+    assert isinstance(seams.record, SeamRecord)
+    with blas_for(seams.method.size):
+        means = seams.method.sampler(seams.period, seams.shared.effects(seams.steps, seams.limits))
+    gains = np.full((seams.method.fields, len(seams.footprint)), np.nan)
+    return DerivedSeams(means, seams.method.stitching(seams.record), gains)
+
+
+def derived_seams(seams: State, regions: list[State]) -> DerivedSeams:
+    return remembered(seams, _derive_seams, along_with=regions)

@@ -26,9 +26,10 @@ from xosg._model.shared import SharedSums
 from xosg._runtime import threaded_map, warn
 from xosg._state import containers, schema
 from xosg._state.history import History
-from xosg._state.state import FORMAT, METHODS, Bounds, Emulator, State, columns_of
+from xosg._state.state import CHOICES, FORMAT, METHODS, Bounds, Emulator, State, columns_of
 from xosg._workflows import masks, options, provisional
 from xosg._workflows.absorb import MaskWasWrongError, Reading, absorb, on_timeline
+from xosg._workflows.stitching import with_seams
 from xosg._workflows.targets import BasisOptions, Target
 from xosg.errors import InputError
 
@@ -51,7 +52,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         options.whole_number("order", self.order, 0)
-        options.choice("method", self.method, METHODS[FORMAT])
+        options.choice("method", self.method, CHOICES)
         options.choice("marginal", self.marginal, MARGINALS)
 
     @classmethod
@@ -119,8 +120,8 @@ def fit_targets(
         emulator = Emulator.single(states[0])
         if names is not None:
             covered = Footprint.of(data.grid, usable & np.any([t.inside for t in targets], axis=0))
-            emulator = Emulator(states, covered, [names[i] for i in kept])
-        columns = [columns_of(state.footprint, region) for state in states]
+            emulator = with_seams(Emulator(states, covered, [names[i] for i in kept]))
+        columns = [columns_of(state.footprint, region) for state in emulator.parts]
         return absorb(
             emulator,
             data,
@@ -272,13 +273,13 @@ def extended(emulator: Emulator, found: Ensemble, overlap: str, reading: Reading
         seen &= ~held
     if seen.all():
         return emulator
-    aligned = replace(emulator, states=[on_timeline(state, timeline) for state in emulator.states])
+    aligned = emulator.mapped(lambda state: on_timeline(state, timeline))
     updated = absorb(
         aligned,
         found,
         source,
         steps=np.flatnonzero(~seen),
         reading=reading,
-        columns=emulator.columns(),
+        columns=[columns_of(state.footprint, emulator.footprint) for state in emulator.parts],
     )
     return emulator if updated is aligned else updated

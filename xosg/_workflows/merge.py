@@ -39,12 +39,13 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
     parts = [containers.from_xarray(state) for state in given]
     for emulator in parts:
         check_same("regions", parts[0].names, emulator.names)
+        _check_alike(parts[0].first, emulator.first)
     merged = [
         reduce(_merged, group)
-        for group in zip(*(emulator.states for emulator in parts), strict=True)
+        for group in zip(*(emulator.parts for emulator in parts), strict=True)
     ]
     sources = {path: version for part in parts for path, version in part.sources.items()}
-    emulator = replace(parts[0], states=merged, sources=sources)
+    emulator = replace(parts[0].with_parts(merged), sources=sources)
     report(emulator)
     return containers.to_xarray(emulator)
 

@@ -142,7 +142,7 @@ def _size(emulator: Emulator) -> str:
     values = len(first.layout.fields) * first.layout.dtype.itemsize
     fixed = sum(
         s.record.nbytes + s.shared.nbytes + 8 * len(s.basis.values) * s.footprint.grid.size
-        for s in emulator.states
+        for s in emulator.parts
     )
     history = sum(
         2 * values * len(s.history.times) * s.footprint.grid.size
@@ -153,7 +153,7 @@ def _size(emulator: Emulator) -> str:
     parts = f"model {_bytes(fixed)}, " + (
         f"history {_bytes(history)}" if first.history else "no history"
     )
-    held = sum(s.provisional.nbytes for s in emulator.states if s.provisional)
+    held = sum(s.provisional.nbytes for s in emulator.parts if s.provisional)
     parts += f", provisional steps {_bytes(held)}" if held else ""
     total = _bytes(fixed + history + held)
     return f"{total} ({parts}), against {_bytes(raw)} of members in the region"

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -10,7 +10,7 @@ from numpy import ndarray
 from xosg._model import runs
 from xosg._model.arrays import ratio
 from xosg._model.bounds import BoundEffects
-from xosg._model.method import Method, Period, Record
+from xosg._model.method import Method, Period, Record, Total
 from xosg._model.moments.batch import Batch, Steps
 from xosg._model.moments.dynamics import Dynamics, LagSums
 from xosg._model.moments.edges import Edges, pairs_of
@@ -99,8 +99,8 @@ class MomentsBase(Method[RecordT, Period[RecordT]]):
 
     def intake(
         self, before: Period[RecordT], block_starts: ndarray, keep_all: bool
-    ) -> "_Total[RecordT]":
-        return _Total(self, before, keep_all)
+    ) -> Total[RecordT]:
+        return Total(self, before, keep_all)
 
     def restep(self, record: RecordT, positions: ndarray) -> RecordT:
         anomalies = record.edges.anomalies
@@ -143,19 +143,3 @@ class MomentsBase(Method[RecordT, Period[RecordT]]):
 
     def variance_beyond_spread(self, record: RecordT) -> ndarray:
         return np.zeros_like(record.core.spread.m2)
-
-
-@dataclass
-class _Total(Generic[RecordT]):
-    """Sums add, so blocks play no part."""
-
-    method: MomentsBase[RecordT]
-    period: Period[RecordT]
-    keep_all: bool
-
-    def add(self, digest: Period[RecordT]) -> None:
-        spans = runs.coalesce(np.concatenate([self.period.runs, digest.runs]))
-        self.period = Period(self.method.join(self.period, digest, self.keep_all), spans)
-
-    def finish(self) -> RecordT:
-        return self.period.record

@@ -29,13 +29,14 @@ class LocalGeometry(Geometry):
     @classmethod
     def of(cls, vectors: ndarray, areas: ndarray, neighbours: ndarray) -> Self:
         vectors = ordering.snapped(vectors)
-        order = ordering.coarse_to_fine(vectors)
+        even = ordering.evenly_spaced(vectors)
+        order = ordering.coarse_to_fine(even)
         return cls(
             neighbours=neighbours,
             vectors=vectors,
             weights=areas / areas.sum(),
             order=order.astype(np.int32),
-            parents=ordering.earlier_neighbours(vectors, order, PARENTS).astype(np.int32),
+            parents=ordering.earlier_neighbours(even, order, PARENTS).astype(np.int32),
         )
 
     def matches(self, other: Geometry) -> bool:

@@ -15,7 +15,7 @@ from xosg._model.moments.batch import Batch
 from xosg._model.moments.dynamics import Dynamics, FastPart
 from xosg._model.moments.edges import Edges, close_gaps
 from xosg._model.moments.geometry import LocalGeometry
-from xosg._model.moments.residual import ResidualFit, ResidualSums
+from xosg._model.moments.residual import ResidualFit, ResidualSums, Texture
 from xosg._model.moments.sharpening import CoherenceSums, sharpened
 from xosg._model.moments.slow import FEWEST_STEPS, SlowFit, SlowPart
 from xosg._model.moments.smooth import SlepianPart
@@ -116,8 +116,15 @@ class Moments(MomentsBase[MomentRecord]):
         record = period.record
         share = record.sums.residual.share(self.geometry.families, dynamics.spread)
         smooth = SlepianPart.of(dynamics.spread, dynamics.whole.lagged, share)
-        smooth = sharpened(smooth, record.sums.coherence, dynamics.points, self.geometry)
-        residual = ResidualFit(record.sums.residual, dynamics.points, smooth, self.geometry)
+        texture = Texture.of(record.sums.residual, self.geometry, (self.members - 1) * record.steps)
+        smooth = sharpened(
+            smooth,
+            sums=record.sums.coherence,
+            wanted=dynamics.points,
+            texture=texture,
+            geometry=self.geometry,
+        )
+        residual = ResidualFit(texture, dynamics.points, smooth, self.geometry)
         if record.steps < FEWEST_STEPS:
             return residual, dynamics.whole, None
         fit = SlowFit(
@@ -149,6 +156,8 @@ class Moments(MomentsBase[MomentRecord]):
             var=fast.var,
             slow=slow.modes if slow else None,
             loadings=residual.smooth.loadings,
+            area_mean=residual.smooth.area_mean(dynamics.spread, self.geometry.weights),
+            correlation=dynamics.whole.lagged[0].copy(),
             residual=rough,
             scaling=dynamics.spread.scaling(weather),
         )

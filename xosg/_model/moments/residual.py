@@ -45,6 +45,31 @@ class ResidualSums(Sums):
 
 
 @dataclass(frozen=True)
+class Texture:
+    """The residual in space. Points are in the filter's order, apart from those of `adjacent`."""
+
+    filter: vecchia.Filter  # in which all fields take the same shocks
+    size: ndarray  # (field, point): the standard deviation of what it gives
+    alike: ndarray  # (point, field, field): the correlation that it gives the fields
+    adjacent: ndarray  # (side, field, point): the correlation that it gives neighbours
+
+    @classmethod
+    def of(cls, sums: ResidualSums, geometry: LocalGeometry, samples: int) -> Self:
+        families, order, rank = geometry.families, geometry.order, geometry.rank
+        local = vecchia.steadied(families.correlations(sums.local), geometry.chords, samples)
+        weights, left = zip(*map(families.regressions, local), strict=True)
+        spatial = vecchia.Filter(
+            geometry.ordered_parents, np.stack(weights)[:, order], np.stack(left).T[order, :, None]
+        )
+        others = rank[geometry.neighbours[:, order]]
+        between, across = spatial.covariances(others)
+        size = np.sqrt(between.diagonal(axis1=1, axis2=2))
+        across /= size.T[:, None] * size.T[:, others]
+        alike = between / (size[:, :, None] * size[:, None])
+        return cls(spatial, size.T, alike, across.swapaxes(0, 1)[..., rank])
+
+
+@dataclass(frozen=True)
 class ResidualFit:
     """The residual of e. In space it is the data's residual.
 
@@ -52,7 +77,7 @@ class ResidualFit:
     from one point where the residual is small, so it is pooled over each family.
     """
 
-    sums: ResidualSums
+    texture: Texture
     wanted: Pointwise
     smooth: SlepianPart
     geometry: LocalGeometry
@@ -72,27 +97,18 @@ class ResidualFit:
         """The correlation at lag 1."""
         return self._pooled(self.smooth.lacking_in_time(self.wanted), self.share)
 
-    def _filter(self) -> tuple[vecchia.Filter, ndarray]:
-        """The filter, and the standard deviation (field, point in order) of what it gives.
+    def _filter(self) -> vecchia.Filter:
+        """The texture's filter, with shocks that are correlated between the fields.
 
         Two fields filter their shocks differently, so even the same shocks leave them only so
         alike. The shocks' correlation is raised to make up for that.
         """
-        geometry, families, spread = self.geometry, self.geometry.families, self.wanted.spread
-        samples = (spread.members - 1) * spread.steps
-        local = vecchia.steadied(families.correlations(self.sums.local), geometry.chords, samples)
-        fits = [vecchia.regression(families.matrices(field)[geometry.order]) for field in local]
-        weights, left = map(np.stack, zip(*fits, strict=True))
-        shared = vecchia.Filter(geometry.ordered_parents, weights, left.T[:, :, None])
-        covariance = shared.covariance(np.dtype(float))
-        size = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-        alike = np.maximum(covariance / (size[:, :, None] * size[:, None]), 0.1)
-        root = np.sqrt(self.share)
+        root, texture = np.sqrt(self.share), self.texture
         wanted = self._pooled(self.smooth.lacking_between(self.wanted), root[:, None] * root)
-        wanted = np.clip(wanted.transpose(2, 0, 1)[geometry.order] / alike, -1, 1)
-        mixing = matrix_root(wanted + np.eye(len(root)))
-        mixing *= (left.T / np.linalg.norm(mixing, axis=2))[:, :, None]
-        return replace(shared, mixing=mixing), size.T
+        wanted = wanted.transpose(2, 0, 1)[self.geometry.order] / np.maximum(texture.alike, 0.1)
+        mixing = matrix_root(np.clip(wanted, -1, 1) + np.eye(len(root)))
+        mixing *= texture.filter.mixing / np.linalg.norm(mixing, axis=2, keepdims=True)
+        return replace(texture.filter, mixing=mixing)
 
     def fast(self, slow: dict[int, ndarray]) -> tuple[ndarray, ndarray]:
         """The share and the memory that are left beside these slow shares, by lattice spacing."""
@@ -103,19 +119,15 @@ class ResidualFit:
 
     def residual(self, slow: dict[int, ndarray]) -> "LocalResidual":
         """The residual, of whose variance `slow` has these shares."""
-        order, (spatial, size), (fast, memory) = (
-            self.geometry.order,
-            self._filter(),
-            self.fast(slow),
-        )
+        order, (fast, memory) = self.geometry.order, self.fast(slow)
         return LocalResidual(
-            filter=spatial,
+            filter=self._filter(),
             ids=np.arange(memory.size).reshape(memory.shape)[:, order],
             memory=memory[:, order],
             fresh=np.sqrt(fast * (1 - memory**2))[:, order],
             slow={spacing: np.sqrt(part[:, order]) for spacing, part in slow.items()},
             points=self.geometry.rank,
-            scale=np.sqrt(self.share) / size[:, self.geometry.rank],
+            scale=np.sqrt(self.share) / self.texture.size[:, self.geometry.rank],
         )
 
 
@@ -151,6 +163,9 @@ class LocalResidual(Residual):
             scale=self.scale[np.ix_(fields, points)],
         )
 
+    def without_memory(self) -> Self:
+        return replace(self, memory=0 * self.memory, fresh=np.ones_like(self.fresh), slow={})
+
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         from xosg._model import kernels
 
@@ -167,7 +182,7 @@ class LocalResidual(Residual):
         wanted = positions // SEGMENT
         for segment in np.unique(wanted[:, None] - np.arange(self._warm_up + 1)):
             steps = positions[wanted == segment] - segment * SEGMENT
-            values = np.empty((SEGMENT if len(steps) else 0, len(members), len(rows)), dtype)
+            values = np.zeros((SEGMENT if len(steps) else 0, len(members), len(rows)), dtype)
             slow = self._slow_nodes(segment, dtype) if self.slow and len(steps) else None
             for column, root in enumerate(roots):
                 keys = root.keys(-1, segment * (SEGMENT // 4) + np.arange(SEGMENT // 4))
@@ -181,7 +196,7 @@ class LocalResidual(Residual):
                     shocks += nodes @ weights
                 if len(steps):
                     spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=field)
-                    kernels.by_time(field.reshape(-1, SEGMENT), rows, scale, values, column)
+                    kernels.add_by_time(field.reshape(-1, SEGMENT), rows, scale, values, column)
             if len(steps):
                 values = values.reshape(SEGMENT, len(members), *self.scale.shape)
                 yield values if len(steps) == SEGMENT else values[steps]

@@ -5,6 +5,9 @@ point than e is: maps are rougher, and area totals vary less. For rain that is a
 up for it, the eigenvalues λ of e's correlation are raised to λ^(1 + γ), which moves variance from
 fine patterns to broad ones. γ is just enough to restore either the spread of the area mean or the
 correlation of neighbours, whichever comes first.
+
+The Slepian part and the residual are drawn apart, whereas in the data the residual cancels some of
+the basis' ripples. So where maps are still too rough, the residual is made smaller.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +21,7 @@ from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise, censoring
+from xosg._model.moments.residual import Texture
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.spread import attenuation
 from xosg._model.sums import Sums, stored
@@ -25,8 +29,8 @@ from xosg._model.vecchia import Families
 
 _EXPONENTS = np.array([0, 0.1, 0.25, 0.5, 0.8])
 _SAMPLE = 400
-# The area mean may gain this much variance for the sake of smoother maps.
-_AREA_ALLOWANCE = 1.04
+# The residual keeps at least this much of its share.
+_LEAST_RESIDUAL = 0.6
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,12 @@ class _Spectrum:
 
 
 def sharpened(
-    smooth: SlepianPart, sums: CoherenceSums, wanted: Pointwise, geometry: LocalGeometry
+    smooth: SlepianPart,
+    *,
+    sums: CoherenceSums,
+    wanted: Pointwise,
+    texture: Texture,
+    geometry: LocalGeometry,
 ) -> SlepianPart:
     spread, sample = wanted.spread, geometry.order[:_SAMPLE]
     chords = scipy.spatial.distance.cdist(geometry.vectors[sample], geometry.vectors[sample])
@@ -107,36 +116,60 @@ def sharpened(
             size @ (rho * weakened[field] * censoring(wanted.linear_share[field], rho)) @ size
             for rho in among
         ]
+        pairs = _Neighbours.of(wanted, texture, field)
+        smoothness = np.array([-np.sum(pairs.roughness(*factor)) for factor in factors])
         exponent = min(
-            _reaching(_AREA_ALLOWANCE * size @ among[0] @ size, np.array(kept)),
-            _smoothing(factors, wanted, field),
+            _reaching(size @ among[0] @ size, np.array(kept)),
+            _reaching(-pairs.wanted.sum(), smoothness) if pairs.exists.any() else np.inf,
         )
         area[field] = np.interp(exponent, _EXPONENTS, ratio(np.array(kept), size @ among @ size, 1))
-        gains, scale, shares[field] = spectrum.raised(exponent)
+        gains, scale, share = spectrum.raised(exponent)
+        shares[field] = share * pairs.residual_factor(*spectrum.factor(exponent), geometry.families)
+        scale *= ratio(1 - shares[field], 1 - share)
         loadings[field] = spectrum.from_modes * np.sqrt(gains) @ spectrum.patterns * np.sqrt(scale)
     return replace(
         smooth, loadings=loadings, residual_share=shares, area_attenuation=area.clip(0.1, 1)
     )
 
 
-def _smoothing(factors: list[tuple[ndarray, ndarray]], wanted: Pointwise, field: int) -> float:
-    """The exponent at which neighbours are as alike as they need to be.
+@dataclass(frozen=True)
+class _Neighbours:
+    """One field's roughness, 1 − ρ, between each point and its two neighbours: (side, point)."""
 
-    Roughness is the mean of 1 − ρ. At first it is the data's, so the residual has what the Slepian
-    part does not, and keeps that in proportion to its share.
-    """
-    varies = wanted.spread.sums.m2[field] > 0
-    exists = (wanted.neighbours != np.arange(len(varies))) & varies & varies[wanted.neighbours]
-    if not exists.any():
-        return np.inf
-    (_, points), others = np.nonzero(exists), wanted.neighbours[exists]
-    smooth = np.array(
-        [np.square(f[:, points] - f[:, others]).sum(axis=0).mean() / 2 for f, _ in factors]
-    )
-    shares = np.array([share.mean() for _, share in factors])
-    residual = max(1 - wanted.observed_adjacent[:, field][exists].mean() - smooth[0], 0)
-    roughness = smooth + residual * ratio(shares, shares[0])
-    return _reaching(wanted.adjacent[:, field][exists].mean(), 1 - roughness)
+    neighbours: ndarray
+    exists: ndarray
+    wanted: ndarray
+    of_residual: ndarray
+
+    @classmethod
+    def of(cls, wanted: Pointwise, texture: Texture, field: int) -> Self:
+        varies, neighbours = wanted.spread.sums.m2[field] > 0, wanted.neighbours
+        exists = (neighbours != np.arange(len(varies))) & varies & varies[neighbours]
+        own = (
+            exists * (1 - correlation[:, field])
+            for correlation in (wanted.adjacent, texture.adjacent)
+        )
+        return cls(neighbours, exists, next(own), next(own))
+
+    def roughness(self, factor: ndarray, share: ndarray) -> tuple[ndarray, ndarray]:
+        """What the Slepian part gives, and what the residual does."""
+        rows, size = np.ascontiguousarray(factor.T), np.sqrt(share)
+        smooth = np.square(rows - rows[self.neighbours]).sum(axis=-1) / 2
+        unequal = np.square(size - size[self.neighbours]) / 2
+        return smooth * self.exists, (
+            size * size[self.neighbours] * self.of_residual + unequal
+        ) * self.exists
+
+    def residual_factor(self, factor: ndarray, share: ndarray, families: Families) -> ndarray:
+        """On the residual's share, for about the wanted roughness over each point's family."""
+        smooth, rough = self.roughness(factor, share)
+        # What the residual gives up goes to the Slepian part, which has a roughness too.
+        saved = rough - smooth * ratio(share, 1 - share)
+        pooled = [x.sum(axis=0) for x in (smooth + rough - self.wanted, saved)]
+        for _ in range(2):
+            pooled = [x[families.members].sum(axis=1) for x in pooled]
+        # A point that the basis misses has no Slepian part to take its place.
+        return np.clip(1 - ratio(pooled[0], pooled[1]), np.maximum(_LEAST_RESIDUAL, share), 1)
 
 
 def _reaching(goal: float, values: ndarray) -> float:

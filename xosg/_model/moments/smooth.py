@@ -39,6 +39,19 @@ class SlepianPart:
         weighted = self.covariances[lag][first, second] @ self.loadings[second]
         return np.einsum("ap,ap->p", weighted, self.loadings[first])
 
+    def area_mean(self, spread: Spread, weights: ndarray) -> tuple[ndarray, ndarray]:
+        """The loadings (field, mode) of the area mean, and its standard deviation in the model.
+
+        Both are in units of its standard deviation in the data.
+        """
+        functions = spread.basis @ weights
+        data = by_field(spread.mode_covariance, len(functions)) / spread.members
+        size = np.sqrt(np.einsum("a,ffab,b->f", functions, data, functions).clip(0))
+        loadings = np.einsum("fap,fp->fa", self.loadings, weights * np.sqrt(spread.sums.m2))
+        loadings = ratio(loadings, size[:, None])
+        variance = np.einsum("fa,ffab,fb->f", loadings, self.covariances[0], loadings)
+        return loadings, np.sqrt(variance.clip(0))
+
     # What the residual's covariances must be, for e to have the correlations that it needs.
 
     def lacking_in_time(self, wanted: Pointwise) -> ndarray:

@@ -182,9 +182,11 @@ class WeatherScaling(Scaling):
 
     def denoise(self, spread: ndarray) -> ndarray:
         """ŝ² = v + w (d² − v), but no more than d² leaves plausible, so no spread stays none."""
-        observed = np.square(spread)
-        blended = observed * self.trust.astype(spread.dtype) + self.floor.astype(spread.dtype)
-        return np.sqrt(np.minimum(blended, observed * self.largest_gain))
+        # As a ratio, since the square of a float32 may be out of its range.
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            gain = np.square(np.sqrt(self.floor).astype(spread.dtype) / spread)
+        gain += self.trust.astype(spread.dtype)
+        return spread * np.sqrt(np.fmin(gain, self.largest_gain, out=gain), out=gain)
 
     def total_spread(self, scale: ndarray) -> ndarray:
         return scale
