@@ -136,3 +136,17 @@ def pair_products(values: ndarray, pairs: ndarray, out: ndarray) -> None:
                 for r in range(2 * SEGMENT):
                     total += x[i, r] * x[j, r]
                 out[f, k] += total
+
+
+@_compiled
+def lay_out(values: ndarray, member: int, field: int, point_at: ndarray, out: ndarray) -> None:
+    """out[t, l, cell] = values[t, member, field + l, point_at[cell]], or NaN past the last one."""
+    points = values.shape[3]
+    row = np.empty(points + 1, out.dtype)
+    row[points] = np.nan
+    for t in range(out.shape[0]):
+        for level in range(out.shape[1]):
+            for p in range(points):
+                row[p] = values[t, np.uint64(member), np.uint64(field + level), p]
+            for cell in range(out.shape[2]):
+                out[t, level, cell] = row[np.uint64(point_at[cell])]

@@ -43,9 +43,17 @@ class Var:
     def size(self) -> int:
         return len(self.innovation)
 
+    @cached_property
+    def _single(self) -> tuple[ndarray, ndarray]:
+        return self.factor.astype(np.float32, order="C"), self.stacked.astype(np.float32)
+
+    def _in(self, dtype: np.dtype) -> tuple[ndarray, ndarray]:
+        """The `factor` and the `stacked` coefficients in this precision."""
+        return self._single if dtype == np.float32 else (self.factor, self.stacked)
+
     def shocks(self, normals: ndarray) -> ndarray:
         """Innovations (..., entry) from standard normals."""
-        flat, factor = normals.reshape(-1, self.size), self.factor.astype(normals.dtype, order="C")
+        flat, factor = normals.reshape(-1, self.size), self._in(normals.dtype)[0]
         out, width = np.empty_like(flat), max(self.size // 4, 128)
         for start in range(0, self.size, width):
             # The factor is triangular, so most columns need only some of the rows.
@@ -55,7 +63,7 @@ class Var:
 
     def advance(self, x: ndarray, start: int, stop: int) -> None:
         """Turn innovations (series, time, entry) into the process, in place, over these steps."""
-        stacked = self.stacked.astype(x.dtype)
+        stacked = self._in(x.dtype)[1]
         for step in range(start, stop if self.order else start):
             x[:, step] += x[:, step - self.order : step].reshape(len(x), -1) @ stacked
 

@@ -49,12 +49,14 @@ class MemberGenerator:
 
     def fill(self, out: list[ndarray], forcing: Forcing, first: int, window: slice) -> None:
         """Draw members from `first` on, into arrays shaped as `empty` makes them."""
+        from xosg._model import kernels
+
         group = self.layout.members if self.match else 1
         members = np.arange(first - first % group, -(-(first + len(out[0])) // group) * group)
         stamps, timeline = forcing.stamps[window], forcing.timeline
         positions, phases = timeline.positions(stamps), timeline.calendar.phases(stamps)
         mean, spread = forcing.read(forcing.rows[window])
-        points, source = len(self.footprint), self.anomalies
+        source = self.anomalies
         scales = (
             source.usual_scales(self.seed, members, positions, phases, mean)
             if spread is None
@@ -62,23 +64,18 @@ class MemberGenerator:
         )
         parts = source.parts(self.seed, members, positions, timeline.runs)
         for (steps, smooth, rough), scale in zip(parts, scales, strict=True):
-            # One column more than there are points holds the NaN that cells outside take.
-            values = np.empty(
-                (len(members), steps.stop - steps.start, mean.shape[1], points + 1), mean.dtype
-            )
-            values[..., points] = np.nan
-            inside = values[..., :points].swapaxes(0, 1)
-            self._about(mean[steps, None], source.mix(smooth, rough, scale), scale, out=inside)
+            values = source.mix(smooth, rough, scale).astype(mean.dtype, order="C", copy=False)
+            self._about(mean[steps, None], values, scale)
             if self.match and spread is not None:
-                self._match(inside, mean[steps, None], spread[steps, None])
+                self._match(values, mean[steps, None], spread[steps, None])
             for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
-                for row, member in zip(array, values[first - members[0] :], strict=False):
-                    member[:, fields].astype(row.dtype, copy=False).take(
-                        self.footprint.point_at, axis=-1, out=row[steps], mode="wrap"
+                for member, own in enumerate(array, start=first - members[0]):
+                    kernels.lay_out(
+                        values, member, fields.start, self.footprint.point_at, own[steps]
                     )
 
-    def _about(self, mean: ndarray, anomalies: ndarray, scale: ndarray, out: ndarray) -> None:
-        """Put anomalies about the mean, within each field's bounds."""
+    def _about(self, mean: ndarray, anomalies: ndarray, scale: ndarray) -> None:
+        """Put anomalies about the mean, in place, within each field's bounds."""
         source = self.anomalies
         # Matching keeps to the bounds itself, and needs members that are not tied on them.
         bounded = [] if self.match else bounds.bounded_fields(source.limits).tolist()
@@ -86,7 +83,7 @@ class MemberGenerator:
         for field, (limits, power) in enumerate(zip(source.limits, source.powers, strict=True)):
             own, centre = anomalies[:, :, field], mean[:, :, field]
             if field in bounded:
-                out[:, :, field] = censoring.bounded(
+                own[...] = censoring.bounded(
                     own,
                     centre,
                     spread[:, :, field],
@@ -95,7 +92,7 @@ class MemberGenerator:
                     members=self.layout.members,
                 )
             else:
-                np.add(own, centre, out=out[:, :, field])
+                own += centre
 
     def _match(self, values: ndarray, mean: ndarray, spread: ndarray) -> None:
         size = self.layout.members

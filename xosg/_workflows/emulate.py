@@ -15,6 +15,7 @@ from xosg._inputs.layout import Layout
 from xosg._inputs.source import split
 from xosg._labels import cf
 from xosg._labels.grids import Grid
+from xosg._model.noise import SEGMENT
 from xosg._runtime import core_count, progress_bar, threaded_map
 from xosg._state.state import Emulator
 from xosg._workflows import memory, options
@@ -25,7 +26,8 @@ from xosg.errors import InputError
 
 # A unit of work is a few members over a window of time, of at most about this many values.
 _UNIT_VALUES = 40_000_000
-_CHUNK_VALUES = 16_000_000
+_CHUNK_VALUES = 64_000_000
+_LEAST_CHUNK_VALUES = 1_000_000
 
 
 def emulate(
@@ -105,7 +107,15 @@ def _chunk_edges(
     size = len(layout.fields) * grid.size
     members = asked.get("member", min(count, _group_size(layout, size, False)))
     members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
-    window = asked.get("time", max(_CHUNK_VALUES // (size * members) // 64, 1) * 64)
+    most = max(_CHUNK_VALUES // (size * members) // SEGMENT, 1) * SEGMENT
+    windows, groups = -(-steps // most), -(-count // members)
+    # As many chunks as keep every core busy to the end, if each is still worth its start.
+    while (
+        groups * windows % core_count()
+        and size * members * steps > (windows + 1) * _LEAST_CHUNK_VALUES
+    ):
+        windows += 1
+    window = asked.get("time", -(-steps // (windows * SEGMENT)) * SEGMENT)
     window = steps if window == -1 else options.whole_number("A chunk of steps", window, 1)
     return [*range(0, count, members), count], [*range(0, steps, window), steps]
 

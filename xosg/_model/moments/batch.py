@@ -29,12 +29,13 @@ class Steps:
         """√m₂, as an ensemble of one member: (time, 1, field, point)."""
         return np.sqrt(self.m2)[:, None]
 
-    @cached_property
-    def residual(self) -> ndarray:
-        """What the basis leaves of the anomalies."""
-        basis = self.basis.astype(self.anomalies.dtype)
-        smooth = (self.coefficients.reshape(-1, len(basis)) @ basis).reshape(self.anomalies.shape)
-        return np.subtract(self.anomalies, smooth, out=smooth)
+    def residual(self, steps: ndarray) -> ndarray:
+        """What the basis leaves of the anomalies at these steps."""
+        anomalies, basis = self.anomalies[steps], self.basis.astype(self.anomalies.dtype)
+        anomalies -= (self.coefficients[steps].reshape(-1, len(basis)) @ basis).reshape(
+            anomalies.shape
+        )
+        return anomalies
 
 
 @dataclass(frozen=True)

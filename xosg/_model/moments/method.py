@@ -15,34 +15,23 @@ from xosg._model.moments.batch import Batch
 from xosg._model.moments.dynamics import Dynamics, FastPart
 from xosg._model.moments.edges import Edges, close_gaps
 from xosg._model.moments.geometry import LocalGeometry
-from xosg._model.moments.residual import ResidualFit, ResidualSums, Texture
+from xosg._model.moments.residual import ResidualFit
 from xosg._model.moments.sharpening import CoherenceSums, sharpened
 from xosg._model.moments.slow import FEWEST_STEPS, SlowFit, SlowPart
 from xosg._model.moments.smooth import SlepianPart
+from xosg._model.moments.texture import Texture, TextureSums
 from xosg._model.moments.windows import Windows
 from xosg._model.sampler import Sampler
-from xosg._model.sums import Sums, group, stored
+from xosg._model.sums import group, stored
 from xosg._model.weather import wave_weather
 
 
 @dataclass(frozen=True)
-class MomentSums(Sums):
-    """The sums of the parts that format 1 lacks, one line for each."""
-
-    residual: ResidualSums = group(ResidualSums)
-    coherence: CoherenceSums = group(CoherenceSums)
-
-    @classmethod
-    def of(cls, batch: Batch, geometry: LocalGeometry) -> Self:
-        return cls(
-            residual=ResidualSums.of(batch, geometry.families),
-            coherence=CoherenceSums.of(batch, geometry.families),
-        )
-
-
-@dataclass(frozen=True)
 class MomentRecord(CoreRecord):
-    sums: MomentSums = group(MomentSums)
+    """The parts that format 1 lacks, one line for each."""
+
+    texture: TextureSums = group(TextureSums)
+    coherence: CoherenceSums = group(CoherenceSums)
     windows: Windows = group(Windows)
     covered: ndarray = stored(
         "covered_run", "run end", "first and last position of each run with no open gap"
@@ -72,7 +61,8 @@ class Moments(MomentsBase[MomentRecord]):
         return MomentRecord(
             core=CoreSums.zeros(self.sizes),
             edges=edges,
-            sums=MomentSums.zeros(self.sizes | {"pair": len(self.geometry.families.pairs)}),
+            texture=TextureSums.empty(self.fields, self.geometry),
+            coherence=CoherenceSums.zeros(self.sizes | {"pair": len(self.geometry.families.pairs)}),
             windows=Windows.empty(edges.anomalies.shape[1:], len(self._patterns), dtype),
             covered=np.empty((0, 2), np.int64),
         )
@@ -81,7 +71,8 @@ class Moments(MomentsBase[MomentRecord]):
         return MomentRecord(
             core=CoreSums.of(batch, self.geometry.neighbours),
             edges=edges,
-            sums=MomentSums.of(batch, self.geometry),
+            texture=TextureSums.of(batch.single, positions, self.geometry.families),
+            coherence=CoherenceSums.of(batch, self.geometry.families),
             windows=Windows.of(batch.single, positions, self._smooth_patterns),
             covered=runs.runs_of(positions),
         )
@@ -91,11 +82,10 @@ class Moments(MomentsBase[MomentRecord]):
     ) -> MomentRecord:
         """Add the sums, with the lags and the windows that reach from one period into the other."""
         a, b = first.record, second.record
-        core, sums = a.core + b.core, a.sums + b.sums
+        core = a.core + b.core
         edges, batch = self.across(a.edges, b.edges)
         if batch:
             core += CoreSums.of(batch, self.geometry.neighbours)
-            sums += MomentSums.of(batch, self.geometry)
         covered = runs.coalesce(np.vstack([a.covered, b.covered]))
         if runs.length(covered) < runs.length(a.covered) + runs.length(b.covered):
             self.remarks.append(
@@ -108,18 +98,25 @@ class Moments(MomentsBase[MomentRecord]):
             covered = close_gaps(runs.coalesce(np.vstack([first.runs, second.runs])), covered)
             edges = edges.near_ends(covered, self.depth)
         windows = a.windows.joined(b.windows, covered, self._smooth_patterns)
-        return MomentRecord(core=core, edges=edges, sums=sums, windows=windows, covered=covered)
+        return MomentRecord(
+            core=core,
+            edges=edges,
+            texture=a.texture.joined(b.texture, a.steps + b.steps, self.members),
+            coherence=a.coherence + b.coherence,
+            windows=windows,
+            covered=covered,
+        )
 
     def _in_time(
         self, period: Period[MomentRecord], dynamics: Dynamics
     ) -> tuple[ResidualFit, FastPart, SlowPart | None]:
         record = period.record
-        share = record.sums.residual.share(self.geometry.families, dynamics.spread)
+        share = record.texture.share(self.geometry.families, dynamics.spread)
         smooth = SlepianPart.of(dynamics.spread, dynamics.whole.lagged, share)
-        texture = Texture.of(record.sums.residual, self.geometry, (self.members - 1) * record.steps)
+        texture = Texture.of(record.texture, self.geometry, self.members)
         smooth = sharpened(
             smooth,
-            sums=record.sums.coherence,
+            sums=record.coherence,
             wanted=dynamics.points,
             texture=texture,
             geometry=self.geometry,

@@ -10,63 +10,15 @@ from numpy import ndarray
 
 from xosg._model import lattice, vecchia
 from xosg._model.arrays import ratio
-from xosg._model.moments.batch import Batch
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.smooth import SlepianPart
-from xosg._model.moments.spread import Spread
+from xosg._model.moments.texture import Texture
 from xosg._model.noise import SEGMENT, Noise, Use, quantile_table
 from xosg._model.sampler import Residual
-from xosg._model.sums import Sums, stored
 from xosg._model.var import FORGOTTEN, matrix_root
 
 _STRONGEST = 0.95
-
-
-@dataclass(frozen=True)
-class ResidualSums(Sums):
-    local: ndarray = stored(
-        "sum_residual_local", "field pair", "sum of the residual's products between nearby points"
-    )
-
-    @classmethod
-    def of(cls, batch: Batch, families: vecchia.Families) -> Self:
-        return cls(families.products(batch.single.residual))
-
-    def m2(self, families: vecchia.Families, members: int) -> ndarray:
-        """Σ_t of the residual's second moment, (field, point)."""
-        return families.squares(self.local) / members
-
-    def share(self, families: vecchia.Families, spread: Spread) -> ndarray:
-        """Of the variance at each (field, point). The Slepian part has the rest."""
-        m2 = self.m2(families, spread.members)
-        share = ratio(m2, m2 + spread.slepian_m2)
-        return np.where(share < 1e-5, 0, share)
-
-
-@dataclass(frozen=True)
-class Texture:
-    """The residual in space. Points are in the filter's order, apart from those of `adjacent`."""
-
-    filter: vecchia.Filter  # in which all fields take the same shocks
-    size: ndarray  # (field, point): the standard deviation of what it gives
-    alike: ndarray  # (point, field, field): the correlation that it gives the fields
-    adjacent: ndarray  # (side, field, point): the correlation that it gives neighbours
-
-    @classmethod
-    def of(cls, sums: ResidualSums, geometry: LocalGeometry, samples: int) -> Self:
-        families, order, rank = geometry.families, geometry.order, geometry.rank
-        local = vecchia.steadied(families.correlations(sums.local), geometry.chords, samples)
-        weights, left = zip(*map(families.regressions, local), strict=True)
-        spatial = vecchia.Filter(
-            geometry.ordered_parents, np.stack(weights)[:, order], np.stack(left).T[order, :, None]
-        )
-        others = rank[geometry.neighbours[:, order]]
-        between, across = spatial.covariances(others)
-        size = np.sqrt(between.diagonal(axis1=1, axis2=2))
-        across /= size.T[:, None] * size.T[:, others]
-        alike = between / (size[:, :, None] * size[:, None])
-        return cls(spatial, size.T, alike, across.swapaxes(0, 1)[..., rank])
 
 
 @dataclass(frozen=True)

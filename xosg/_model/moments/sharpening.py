@@ -21,9 +21,9 @@ from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise, censoring
-from xosg._model.moments.residual import Texture
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.spread import attenuation
+from xosg._model.moments.texture import Texture
 from xosg._model.sums import Sums, stored
 from xosg._model.vecchia import Families
 
