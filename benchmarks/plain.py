@@ -1,6 +1,7 @@
 """The paper in plain float64 NumPy: whole-block arrays, BLAS products, SciPy's Lambert W."""
 
 import numpy as np
+from scipy import sparse
 from scipy.special import lambertw
 
 
@@ -81,3 +82,41 @@ def bare_drawing_products(rows, fields, basis, order=2):
         np.matmul((past @ phi).reshape(-1, len(basis)), functions, out=smooth)
 
     return products
+
+
+def residual(model):
+    """The default method's residual without compiled code.
+
+    Points whose parents are all done are filtered together, by one sparse product.
+    """
+    parents, (fields, points, count) = model.filter.parents, model.filter.weights.shape
+    depth = np.zeros(points + 1, int)
+    for point, own in enumerate(parents):
+        depth[point] = depth[own].max() + 1
+    offsets, size = points * np.arange(fields)[:, None, None], fields * points
+    rows, columns = np.arange(size).repeat(count), (offsets + parents.clip(0)).ravel()
+    regress = sparse.csr_array((model.filter.weights.ravel(), (rows, columns)), dtype="f4")
+    regress.resize(size, size)
+    stages = [np.flatnonzero(np.tile(depth[:-1], fields) == d) for d in np.unique(depth[:-1])]
+    stages = [(stage, regress[stage]) for stage in stages]
+    order = np.arange(size).reshape(fields, points).T.ravel().argsort()
+    mix = sparse.block_diag(model.filter.mixing, "csr", "f4")[order][:, order]
+    memory, fresh, scale = (
+        a.astype("f4").ravel() for a in (model.memory, model.fresh, model.scale)
+    )
+    wanted = (offsets[:, 0] + model.points).ravel()
+
+    def draw(noise, members, positions):
+        carried = np.zeros((len(members), size), "f4")
+        for segment in np.unique(positions // 64):
+            x = np.stack([noise.normals(1, m, segment, (64, size)) for m in members], axis=1)
+            x *= fresh
+            for now in x:
+                now += memory * carried
+                carried = now
+            x = mix @ x.reshape(-1, size).T
+            for stage, weights in stages:
+                x[stage] += weights @ x
+            yield np.multiply(x[wanted].T, scale, order="C")
+
+    return draw

@@ -2,60 +2,33 @@
 
     python benchmarks/speed.py [PART ...]
 
-The parts are year, basis, weekly, decade and seams; all of them take about a quarter of an hour
+The parts are year, lazy, compiled, basis, weekly, decade and globe; they take about 20 minutes
 and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and v10,
 ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
 
-import multiprocessing
 import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import plain
 import xarray as xr
+from timing import alone, best_of, row, timed
 
 import xosg
+from xosg._model.noise import Noise
+from xosg._runtime import threaded_map
 from xosg._slepian import slepian
+from xosg._state import containers
+from xosg._workflows import derived
 
 METHODS = ("moments", "paper")
 YEAR = 2920
-
-
-def timed(call):
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
-
-
-def best_of(rounds, calls):
-    """The least time of each call. They take turns, so that a busy spell hits them alike."""
-    times = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(rounds)]
-    return {name: min(row[name] for row in times) for name in calls}
-
-
-def _measured(function, arguments):
-    warnings.simplefilter("ignore")
-    # Imports that happen on first use are not part of the job.
-    xosg.tutorial.synthetic_ensemble(8, spacing=6, chunks=4).osg.fit()
-    seconds, _ = timed(lambda: function(*arguments))
-    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
-    return seconds, int(status["VmHWM"].split()[0]) * 1024 / 1e9
-
-
-def alone(function, *arguments):
-    """Seconds and peak GB in a process of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, function, arguments).result()
-
-
-def row(label, text):
-    print(f"| {label} | {text} |", flush=True)
 
 
 def compare(job, t):
@@ -83,8 +56,82 @@ def year(folder):
         "products": plain.bare_drawing_products(10 * YEAR, 2, functions),
     } | {method: lambda m=method: fitted[m].osg.emulate(10, seed=0) for method in METHODS}
     compare("Emulate 10 members of a year", best_of(7, draws))
-    drawn = draws["moments"]()
+    state = fitted["moments"]
+    drawn = state.osg.emulate(10, seed=0)
     row("All scores for a year", f"{timed(lambda: drawn.osg.evaluate(ds))[0]:.1f} s")
+    day = partial(state.osg.emulate, 1, seed=0, time="2014-07-01")
+
+    def first_call():
+        derived._remembered.clear()
+        day()
+
+    t = best_of(5, {"first": first_call, "day": day, "year": draws["moments"]})
+    row("A state's first call, which derives the model", f"{t['first']:.2f} s")
+    row(
+        "One member for a day, after that",
+        f"{t['day']:.3f} s: {t['day'] / t['year']:.3f} of the year",
+    )
+
+
+def lazy(folder):
+    from distributed import Client
+
+    ds = xosg.tutorial.synthetic_ensemble(YEAR)
+    basis, chunked = ds.slepian.basis("ARP"), ds.chunk(time=365).persist()
+    state = ds.osg.fit(basis)
+
+    def members():
+        return state.osg.emulate(10, seed=0, chunks="auto")
+
+    calls = {
+        "fit": lambda: ds.osg.fit(basis),
+        "dask": lambda: chunked.osg.fit(basis),
+        "eager": lambda: state.osg.emulate(10, seed=0),
+        "lazy": lambda: members().compute(),
+    }
+    t = best_of(7, calls)
+    row(
+        "Fit a year from dask arrays in memory",
+        f"{t['dask']:.2f} s: {t['dask'] / t['fit']:.2f}x from NumPy",
+    )
+    row(
+        'Ten members with chunks="auto", computed',
+        f"{t['lazy']:.2f} s: {t['lazy'] / t['eager']:.2f}x the eager call",
+    )
+
+    def busy(clock):
+        """The most cores at work on average, over a few reductions of 40 members."""
+        found = []
+        for _ in range(4):
+            total, before = state.osg.emulate(40, seed=0, chunks="auto").u10.max(), clock()
+            seconds, _ = timed(total.compute)
+            found.append((clock() - before) / seconds)
+        return max(found)
+
+    row("Cores kept busy by default chunks, on threads", f"{busy(time.process_time):.2f}")
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        cores = busy(lambda: sum(client.run(time.process_time).values()))
+    row("The same on a local cluster of two processes", f"{cores:.2f}")
+
+
+def compiled(folder):
+    """What numba is for: the same residual, from NumPy's noise and SciPy's sparse products."""
+    state = xosg.tutorial.synthetic_ensemble(YEAR).osg.fit("ARP")
+    residual = derived.derived(containers.from_xarray(state).first).sampler.residual
+    noise, halves = Noise(0, 0, np.dtype("f4")), np.arange(10).reshape(2, 5)
+
+    def on_threads(draw):
+        return lambda: list(
+            threaded_map(lambda some: deque(draw(noise, some, np.arange(YEAR)), 0), halves)
+        )
+
+    calls = {"numba": on_threads(residual.draw), "scipy": on_threads(plain.residual(residual))}
+    t = best_of(5, calls | {"whole": lambda: state.osg.emulate(10, seed=0)})
+    gain = (t["whole"] - t["numba"] + t["scipy"]) / t["whole"]
+    row(
+        "The residual of ten members: compiled; in NumPy and SciPy",
+        f"{t['numba']:.2f} s; {t['scipy']:.2f} s, so the whole call is {gain:.2f}x faster",
+    )
 
 
 def basis(folder):
@@ -194,28 +241,29 @@ def decade(folder):
     row("Write 30 members of ten years to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
 
 
-def seams(folder):
-    ds = xosg.tutorial.synthetic_ensemble(1460, box=(0, 360, -90, 90), spacing=3)
-    seconds, tree = timed(ds.osg.fit_mosaic)
-    tree.osg.save(folder / "globe.nc")
-    with xosg.open_state(folder / "globe.nc") as reopened:
-        drawn = reopened.osg.emulate(seed=0)
-    row(f"Fit a 3° globe of 1,460 steps in {len(tree) - 1} tiles", f"{seconds:.1f} s")
-    region = tree["mosaic"].region
-    inside = region == region.roll(longitude=1)
-    real, ours = (
-        xr.corr(z, z.roll(longitude=1), ["number", "time"])
-        for z in (x.u10 - x.u10.mean("number") for x in (ds, drawn))
+def _fit_globe(source, path):
+    xosg.open_ensemble(source).osg.fit_mosaic().osg.save(path)
+
+
+def _write_globe(path, out):
+    xosg.open_state(path).osg.emulate(50, seed=0, chunks="auto").to_zarr(out, zarr_format=2)
+
+
+def globe(folder):
+    month = xosg.tutorial.synthetic_ensemble(248, box=(0, 360, -90, 90), spacing=1, chunks=31)
+    month.to_netcdf(folder / "month.nc")
+    seconds, peak = alone(_fit_globe, folder / "month.nc", folder / "globe.nc")
+    with xosg.open_state(folder / "globe.nc") as tree:
+        tiles, size = len(tree) - 1, (folder / "globe.nc").stat().st_size
+    row(
+        f"Fit a month of a 1° globe in {tiles} tiles",
+        f"{seconds:.0f} s, {peak:.2f} GB; a state of {size / 1e9:.2f} GB",
     )
-    for label, where in (("within tiles", inside), ("across seams", ~inside)):
-        row(
-            f"Correlation of east-west neighbours {label}",
-            f"{ours.where(where).mean().item():.2f}, against the data's "
-            f"{real.where(where).mean().item():.2f}",
-        )
+    seconds, peak = alone(_write_globe, folder / "globe.nc", folder / "members.zarr")
+    row("Write 50 of its members to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
 
 
-PARTS = {part.__name__: part for part in (year, basis, weekly, decade, seams)}
+PARTS = {part.__name__: part for part in (year, lazy, compiled, basis, weekly, decade, globe)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
@@ -92,9 +92,9 @@ def blas_for(size: int) -> AbstractContextManager[None]:
     return single_threaded_blas() if size < 1000 else nullcontext()
 
 
-def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map in order, one thread an item, running only a little ahead of the consumer."""
-    workers = min(core_count(), len(items))
+    workers = min(core_count(), len(items)) if isinstance(items, Sized) else core_count()
     if workers < 2:
         yield from map(function, items)
         return

@@ -4,7 +4,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,9 @@ from xosg._inputs.tidy import Ensemble
 from xosg._labels import units
 from xosg._labels.grids import Footprint
 from xosg._runtime import core_count, single_threaded_blas, threaded_map
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
 
 Result = TypeVar("Result")
 
@@ -179,10 +182,12 @@ class Source:
     ) -> Iterator[Result]:
         """In order of time, `work(*along, values)` on batches of at most `batch` steps.
 
-        Batches of dask input run as tasks on its scheduler, and each chunk is read once.
+        Each chunk of dask input is read once. On a cluster its batches run there, as tasks.
         """
+        if self.lazy and not _on_local_threads():
+            return self._map_tasks(_Job(self.gather, work, batch), along, result_bytes)
         if self.lazy:
-            return self._map_chunks(_Job(self.gather, work, batch), along, result_bytes)
+            return self._map_chunks(work, along, batch)
         batches = split(0, len(self), batch)
         if len(batches) > 1:
             batches = split(
@@ -192,14 +197,11 @@ class Source:
             lambda steps: work(*(a[steps] for a in along), self.read(steps)), batches
         )
 
-    def _map_chunks(
-        self, job: "_Job", along: Sequence[ndarray], result_bytes: float
-    ) -> Iterator[Any]:
-        import dask
-
+    def _chunks(self, least: int) -> list[tuple[slice, list["Delayed"]]]:
+        """Stretches of over `least` steps that are whole chunks, and each variable's array."""
         edges = [0]
         for edge in self._chunk_edges()[1:]:
-            if edge - edges[-1] > job.batch // 2 or edge == len(self):
+            if edge - edges[-1] > least or edge == len(self):
                 edges.append(int(edge))
         chunks = {self.time_dim: tuple(np.diff(edges).tolist())}
         blocks = [
@@ -208,16 +210,45 @@ class Source:
             .ravel()
             for v in self.variables
         ]
-        shared, wave, batches = (
-            dask.delayed(job, name=f"xosg-job-{uuid.uuid4().hex}", traverse=False),
-            [],
-            0,
-        )
-        for index, (start, stop) in enumerate(itertools.pairwise(edges)):
-            arrays = [block[index] for block in blocks]
-            wave.append(dask.delayed(_Job.run)(shared, [a[start:stop] for a in along], arrays))
-            batches += len(split(start, stop, job.batch))
-            if stop == len(self) or (
+        return [
+            (slice(*ends), [block[index] for block in blocks])
+            for index, ends in enumerate(itertools.pairwise(edges))
+        ]
+
+    def _map_chunks(
+        self, work: Callable[..., Result], along: Sequence[ndarray], batch: int
+    ) -> Iterator[Result]:
+        """Dask only reads, a few chunks at a time. Threads work on those while it reads more."""
+        import dask
+
+        chunks = self._chunks(batch // 2)
+        size = self.values_a_step * self.gather.dtype.itemsize * len(self) / len(chunks)
+        count = max(int(_WAVE_BYTES / 2 // size), 1)
+
+        def batches() -> Iterator[tuple[list[ndarray], list[ndarray], slice]]:
+            for first in range(0, len(chunks), count):
+                stretches, delayed = zip(*chunks[first : first + count], strict=True)
+                for own, arrays in zip(stretches, dask.compute(*delayed), strict=True):
+                    for steps in split(0, own.stop - own.start, batch):
+                        yield (
+                            [a[own][steps] for a in along],
+                            _with_member_axis(arrays, self.gather),
+                            steps,
+                        )
+
+        return threaded_map(lambda item: work(*item[0], self.gather(*item[1:])), batches())
+
+    def _map_tasks(
+        self, job: "_Job", along: Sequence[ndarray], result_bytes: float
+    ) -> Iterator[Any]:
+        import dask
+
+        shared = dask.delayed(job, name=f"xosg-job-{uuid.uuid4().hex}", traverse=False)
+        wave, batches = [], 0
+        for own, arrays in self._chunks(job.batch // 2):
+            wave.append(dask.delayed(_Job.run)(shared, [a[own] for a in along], arrays))
+            batches += len(split(own.start, own.stop, job.batch))
+            if own.stop == len(self) or (
                 len(wave) % _workers() == 0 and batches * result_bytes > _WAVE_BYTES
             ):
                 results, wave, batches = list(dask.compute(*wave))[::-1], [], 0
@@ -239,6 +270,13 @@ class _Job:
                 self.work(*(a[steps] for a in along), self.gather(arrays, steps))
                 for steps in batches
             ]
+
+
+def _on_local_threads() -> bool:
+    import dask.threaded
+    from dask.base import get_scheduler
+
+    return get_scheduler() in (None, dask.threaded.get)
 
 
 def _with_member_axis(arrays: Sequence[ndarray], gather: Gather) -> list[ndarray]:
