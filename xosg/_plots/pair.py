@@ -11,6 +11,7 @@ from xosg._diagnostics.survey import Survey
 from xosg._inputs.axes import Axes
 from xosg._inputs.source import Source, split
 from xosg._inputs.tidy import Data
+from xosg._labels.times import in_utc
 from xosg._model.arrays import remove_mean
 from xosg._plots import results
 from xosg._slepian import sphere
@@ -56,7 +57,7 @@ class Pair:
         stamps, timeline = self.survey.stamps, self.survey.timeline
         steps = xr.DataArray(np.arange(len(stamps)), {"time": timeline.calendar.times(stamps)})
         try:
-            chosen = np.unique(steps if time is None else steps.sel(time=time))
+            chosen = np.unique(steps if time is None else steps.sel(time=in_utc(time)))
         except (KeyError, TypeError, ValueError):
             chosen = np.empty(0, int)
         if not chosen.size:
