@@ -175,16 +175,17 @@ class JudgingVerbs:
         axes: Axes | None = None,
         **options: Any,
     ) -> xr.Dataset:
-        """Weigh orders of the VAR by partial autocorrelation (the paper's Figure S3) and by BIC.
+        """Find on how many earlier steps each step should depend: the `order` of `fit`.
 
-        Other arguments are as for `fit`.
+        The evidence is what each further step back adds (partial autocorrelation, the paper's
+        Figure S3), and the Bayesian information criterion (BIC). Other arguments are as for `fit`.
 
         Returns
         -------
         xarray.Dataset
-            `partial_autocorrelation` matrices of the normal scores at each lag; `bic` at each
+            `partial_autocorrelation` matrices between the modes at each lag; `bic` at each
             order; the order that each suggests; and `recommended`, the larger of the two,
-            because BIC is harsh on a VAR of many modes.
+            because BIC is harsh on a model of many modes.
 
         Examples
         --------
@@ -228,7 +229,9 @@ class JudgingVerbs:
         )
 
     def distance(self, reference: xr.Dataset | xr.DataTree) -> xr.Dataset:
-        """The relative Frobenius distance ‖A − B‖ / ‖B‖ of each parameter from the reference's.
+        """How far each parameter is from the reference state's, as a share of the latter's size.
+
+        It is ‖A − B‖ / ‖B‖, where ‖·‖ is the root sum of squares (the Frobenius norm).
 
         Examples
         --------
@@ -272,8 +275,8 @@ class JudgingVerbs:
         xarray.Dataset
             Maps of `mean`, `spread`, `skewness` and `kurtosis`; the `annual_cycle` and
             `daily_cycle` of mean and spread; and `member_spread`, in which a control stands out.
-            These spreads are the paper's, with divisor R. `rms_spread` is the `spread` of
-            `evaluate`, and is the one that `xosg.plot.describe` maps.
+            These spreads are the paper's, which divide by the number of members. `rms_spread` is
+            the `spread` of `evaluate`, and is the one that `xosg.plot.describe` maps.
 
         Examples
         --------

@@ -27,7 +27,7 @@ class SlepianAccessor:
         threshold: float = 0.01,
         axes: Axes | None = None,
     ) -> xr.DataArray:
-        """The band-limited functions that are best concentrated on a region.
+        """The smooth patterns, or modes, that are best concentrated on a region.
 
         They maximise λ = ‖g‖²_region / ‖g‖²_sphere (the paper's equation 3), and have unit norm
         on the sphere. Only coordinates are needed. Cells at which the data never have a value
@@ -40,13 +40,14 @@ class SlepianAccessor:
             shapely geometry, GeoJSON, a shapefile, a GeoPackage, a GeoDataFrame or a regionmask
             region; a boolean mask; or a ready basis.
         bandlimit : int, optional
-            Spherical harmonics of degree below this are used. By default 90 over the grid
-            spacing, plus 1, lowered with a warning if that gives over about 1,000 modes.
+            How fine the modes are: they resolve features about 180° / bandlimit across, with
+            spherical harmonics of degree below it. By default 90 over the grid spacing, plus 1,
+            lowered with a warning if that gives over about 1,000 modes.
         modes : int, optional
             How many functions. Given alone, it picks the band limit at which the last one's
             eigenvalue is near `threshold`.
         threshold : float
-            The least eigenvalue to keep.
+            The least eigenvalue λ to keep: the share of a mode that lies inside the region.
         axes : dict, optional
             Names for "lat" and "lon", where they cannot be worked out.
 
@@ -54,7 +55,8 @@ class SlepianAccessor:
         -------
         xarray.DataArray
             On `mode` (from 0) and the smallest part of the grid that holds the region, NaN
-            outside it, with the coordinate `eigenvalue`.
+            outside it, with the coordinate `eigenvalue`. The attribute `shannon_number` is about
+            how many modes lie mostly inside.
 
         Examples
         --------
@@ -75,9 +77,9 @@ class SlepianAccessor:
     ) -> Any:
         """Least-squares coefficients of each variable on the basis, as (..., mode).
 
-        The options are those of `basis`. On a Dataset the basis rides along as a coordinate.
-        Dask input stays lazy. The functions hold a constant only roughly, so take any large
-        offset, such as that of kelvin, away first.
+        The options are those of `basis`. A Dataset keeps the basis as a coordinate. Dask input
+        stays lazy. The modes reproduce a constant map only roughly, so take any large offset,
+        such as that of kelvin, away first.
 
         Examples
         --------
