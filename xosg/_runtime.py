@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
@@ -21,14 +22,30 @@ Result = TypeVar("Result")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _blas_lock = threading.Lock()
 _blas_users: list[Any] = []
+_said: ContextVar[set[str]] = ContextVar("said")
 
 
 def warn(message: str, category: type[XosgWarning] = XosgWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
+    said = _said.get(set())
+    if message in said:
+        return
+    said.add(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a call that fits many times. Python's own memory of warnings is lost whenever a library
+    changes a filter."""
+    token = _said.set(set())
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

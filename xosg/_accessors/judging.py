@@ -12,6 +12,7 @@ from xosg._inputs import tidy
 from xosg._inputs.axes import Axes
 from xosg._inputs.tidy import Data
 from xosg._labels.regions import RegionLike
+from xosg._runtime import each_warning_once
 from xosg._state import containers
 from xosg._workflows.fit import Settings
 from xosg._workflows.targets import BasisOptions
@@ -133,9 +134,10 @@ class JudgingVerbs:
         0.9
         """
         data = tidy.ensemble(self._obj, axes=axes, variables=variables)
-        return cross_validation.cross_validate(
-            data, region, members, interval, leave_out, seed, Settings.of(options)
-        )
+        with each_warning_once():
+            return cross_validation.cross_validate(
+                data, region, members, interval, leave_out, seed, Settings.of(options)
+            )
 
     def choose_modes(
         self,

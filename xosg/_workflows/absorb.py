@@ -31,7 +31,8 @@ from xosg._workflows.provisional import (
     summed_again,
     why_irreplaceable,
 )
-from xosg.errors import InputError, ProvisionalDataWarning, ShortRecordWarning
+from xosg._workflows.short_record import warn_if_short
+from xosg.errors import InputError, ProvisionalDataWarning
 
 _BATCH_VALUES = 6_000_000
 _LARGEST_BATCH_VALUES = 64_000_000
@@ -252,7 +253,7 @@ def absorb(
             + (_REPLACEABLE if first.can_replace else why_irreplaceable(first)),
             ProvisionalDataWarning,
         )
-    report(emulator)
+    report(emulator, new_fit=not first.steps)
     return emulator
 
 
@@ -264,14 +265,13 @@ def warn_if_beyond(fields: list[str], shares: ndarray) -> None:
         )
 
 
-def report(emulator: Emulator) -> None:
+def report(emulator: Emulator, *, new_fit: bool = False) -> None:
     """Pass on, once each, what the methods have to say."""
     for remark in dict.fromkeys(
         remark for state in emulator.states for remark in state.method.remarks
     ):
         warn(remark)
-    if shortfall := emulator.shortfall:
-        warn(shortfall, ShortRecordWarning)
+    warn_if_short(emulator, new_fit=new_fit)
 
 
 def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) -> None:

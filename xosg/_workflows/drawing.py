@@ -17,7 +17,8 @@ from xosg._workflows.anomalies import Anomalies
 from xosg._workflows.forcing import Forcing
 from xosg._workflows.part import Part
 from xosg._workflows.refined import FineTimeline, Refined
-from xosg.errors import InputError, ShortRecordWarning
+from xosg._workflows.short_record import warn_if_short
+from xosg.errors import InputError
 
 # A part is drawn in batches of about this many values, of the model or of the result.
 _BATCH_VALUES = 12_000_000
@@ -130,8 +131,7 @@ def generator_of(
     anomalies = Anomalies.of(emulator, *(() if part is None else (part.fields, part.points)))
     for remark in anomalies.remarks:
         warn(remark)
-    if shortfall := emulator.shortfall:
-        warn(shortfall, ShortRecordWarning)
+    warn_if_short(emulator)
     whole = first.method.fields * len(emulator.footprint)
     if part is None:
         return MemberGenerator(anomalies, first.layout, emulator.footprint, seed, match, whole)
