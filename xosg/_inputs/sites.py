@@ -47,7 +47,10 @@ class Wanted:
         if empty := [dim for dim, size in data.sizes.items() if not size]:
             raise InputError(f"at= has nothing along {empty[0]!r}. Check the selection.")
         time = time if time in data.variables else None
-        grid = _grid(Finder(data, {r: n for r, n in axes.items() if r != "time"}, hints))
+        finder = Finder(data, {role: name for role, name in axes.items() if role != "time"}, hints)
+        if time is not None:
+            _check_not_a_track(finder, time)
+        grid = _grid(finder)
         if time is None:
             if grid is None:
                 raise InputError(
@@ -56,12 +59,6 @@ class Wanted:
                     "with axes={'lat': ..., 'lon': ...}."
                 )
             return cls(grid)
-        if grid is not None and (shared := {*data[time].dims} & {*grid.dims}):
-            raise InputError(
-                f"The times and the positions of at= both lie along {shared.pop()!r}. Members are "
-                f"drawn at every site and every time: drop {time!r}, or give it a dimension of its "
-                "own."
-            )
         calendar.check_same(Calendar.of(data[time].values), "at=")
         # A forecast's valid times lie along its leads, in the state and perhaps here too.
         dim = str(data[time].dims[0])
@@ -81,8 +78,8 @@ def _as_dataset(at: At, time: str) -> xr.Dataset:
         return tidy.as_dataset(at)
     if isinstance(at, pd.DataFrame):
         return _from_table(at)
-    if isinstance(at, pd.Index | ndarray) and at.ndim == 1 and cf.is_dated(np.asarray(in_utc(at))):
-        return xr.Dataset(coords={time: np.asarray(in_utc(at))})
+    if isinstance(at, pd.Index | ndarray | list) and (times := _times_in(at)) is not None:
+        return xr.Dataset(coords={time: times})
     if isinstance(at, Mapping):
         try:
             return tidy.as_dataset(xr.Dataset(coords=at))
@@ -96,6 +93,13 @@ def _as_dataset(at: At, time: str) -> xr.Dataset:
     )
 
 
+def _times_in(listed: pd.Index | ndarray | list) -> ndarray | None:
+    if not len(listed) or np.ndim(listed[0]):
+        return None
+    times = np.asarray(in_utc(pd.Index(listed)))
+    return times if cf.is_dated(times) or times.dtype.kind == "m" else None
+
+
 def _from_table(table: pd.DataFrame) -> xr.Dataset:
     """One site a row. A GeoDataFrame's points give the positions."""
     if hasattr(table, "geometry") and hasattr(table, "to_crs"):
@@ -107,6 +111,16 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     columns = {str(name): (dim, np.asarray(column)) for name, column in table.items()}
     counted = isinstance(table.index, pd.RangeIndex | pd.MultiIndex) or dim in columns
     return xr.Dataset(coords=columns if counted else {dim: np.asarray(table.index)} | columns)
+
+
+def _check_not_a_track(finder: Finder, time: str) -> None:
+    dims = finder.dims_of(time)
+    for name in (*finder.candidates("lat"), *finder.candidates("lon")):
+        if finder.dims_of(name) == dims and len(np.unique(finder.data[name])) > 1:
+            raise InputError(
+                f"The times and the positions of at= both lie along {dims[0]!r}. Members are drawn "
+                f"at every site and every time: drop {time!r}, or give it a dimension of its own."
+            )
 
 
 def _grid(finder: Finder) -> Grid | None:

@@ -11,7 +11,7 @@ _SHORT_NAMES = {
     *("ssrd", "ssr", "strd", "str", "fdir", "tisr", "tsr", "ttr", "slhf", "sshf", "sund"),
 }
 _WATER = re.compile(
-    r"precip(?!itable)|rain|snow[ _]?(fall|melt)|evapo|run[ _]?off"
+    r"precip(?!itable)|(?<![a-z])rain|snow[ _]?(fall|melt)|evapo|run[ _]?off"
     r"|(?<![a-z])(pr|prcp|prec|pcp|apcp|ppt|rr|tp|pet)(?![a-z])"
 )
 _SUMMED = re.compile(r"accumulated|integral_wrt_time|integral_of_.*_wrt_time|sunshine")

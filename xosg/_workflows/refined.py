@@ -19,13 +19,13 @@ from xosg._labels.times import Timeline
 from xosg._labels.weights import Weights, weighted
 from xosg._model import bounds
 from xosg._model.arrays import ratio
-from xosg._model.bridge import Ticks, bridged
+from xosg._model.bridge import REACH, Bridge, Ticks, mean_product, products
 from xosg._model.noise import SEGMENT, segment_slices
 from xosg._workflows.anomalies import Anomalies
 
 # The draw from which a model's correlations are measured. It is the same for every request.
 _PROBE_SEED, _PROBE_MEMBERS = 2**64, 32
-_PROBE_VALUES = 16_000_000
+_PROBE_VALUES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Refined:
     weights: Weights
     timeline: FineTimeline | None  # None if every time is one of the steps
     gain: ndarray | None = None  # (field, position): what restores the variance
-    memory: ndarray | None = None  # (field, position): the correlation at lag 1
+    bridge: Bridge | None = None
 
     @classmethod
     def of(
@@ -76,19 +76,21 @@ class Refined:
         refined = cls(source, weights, timeline)
         if weights.on_points and timeline is None:
             return refined
-        steps = np.arange(SEGMENT * int(np.clip(2000 // size, 1, 16)))
+        length = SEGMENT * int(np.clip(2000 // size, 1, 32))
+        steps = np.arange(length + (2 * REACH if timeline else 0))
         width = len(source.limits) * max(weights.anomaly.shape)
-        at_points = between = change = np.zeros(())
+        at_points = between = in_time = np.zeros(())
         for some in split(0, _PROBE_MEMBERS, max(_PROBE_VALUES // (len(steps) * width), 1)):
             members = np.arange(some.start, some.stop)
             drawn = refined._at_points(_PROBE_SEED, members, steps, steps[None, [0, -1]])
             values = weighted(weights.anomaly, drawn)
-            at_points, between = at_points + _power(drawn), between + _power(values)
-            change = change + _power(np.diff(values, axis=0))
+            at_points = at_points + mean_product(drawn[:length], drawn[:length])
+            between = between + mean_product(values[:length], values[:length])
+            in_time = in_time + (products(values) if timeline else 0)
         gain = np.sqrt(ratio(weighted(weights.variance, at_points), between, 1))
-        return replace(
-            refined, gain=gain.astype(source.dtype), memory=1 - ratio(change, between) / 2
-        )
+        one_part = len(gain) == len(source.limits)
+        bridge = Bridge.of(timeline.ticks, in_time, has_slow_part=one_part) if timeline else None
+        return replace(refined, gain=gain.astype(source.dtype), bridge=bridge)
 
     @property
     def limits(self) -> ndarray:
@@ -117,10 +119,7 @@ class Refined:
             values = weighted(self.weights.anomaly, drawn)
             return values if self.gain is None else np.multiply(values, self.gain, out=values)
 
-        if self.timeline is None or self.memory is None:
-            values = copies(0, positions.astype(np.int64))
-        else:
-            values = bridged(self.timeline.ticks, positions, copies, self.memory)
+        values = self.bridge.draw(positions, copies) if self.bridge else copies(0, positions)
         fields = len(self.limits)
         for steps in segment_slices(positions):
             smooth, rough = np.split(values[steps], [fields], axis=2)
@@ -179,11 +178,6 @@ class Refined:
 
     def total_spread(self, scale: ndarray) -> ndarray:
         return np.sqrt(np.square(scale) + self._steady_variance)
-
-
-def _power(values: ndarray) -> ndarray:
-    """The mean square over time, summed over the members."""
-    return np.square(values).sum(axis=(0, 1), dtype=float) / len(values)
 
 
 def _seed_of(seed: int, tick: int) -> int:
