@@ -30,6 +30,7 @@ nav:
       - inputs.md
       - regions.md
       - emulating.md
+      - sites.md
       - state.md
       - evaluation.md
       - plots.md

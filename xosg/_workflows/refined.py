@@ -7,7 +7,8 @@ then multiplied by comes from interpolating the variance.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -23,8 +24,8 @@ from xosg._model.bridge import REACH, Bridge, Ticks, mean_product, products
 from xosg._model.noise import SEGMENT, segment_slices
 from xosg._workflows.anomalies import Anomalies
 
-# The draw from which a model's correlations are measured. It is the same for every request.
-_PROBE_SEED, _PROBE_MEMBERS = 2**64, 32
+# The draw from which a model's correlations are measured.
+_PROBE_SEED, _PROBE_MEMBERS = 2**64, 16
 _PROBE_VALUES = 8_000_000
 
 
@@ -74,23 +75,34 @@ class Refined:
     ) -> Self:
         """`size` is the whole model's values a step. A small model can afford a long probe."""
         refined = cls(source, weights, timeline)
-        if weights.on_points and timeline is None:
-            return refined
         length = SEGMENT * int(np.clip(2000 // size, 1, 32))
-        steps = np.arange(length + (2 * REACH if timeline else 0))
-        width = len(source.limits) * max(weights.anomaly.shape)
-        at_points = between = in_time = np.zeros(())
-        for some in split(0, _PROBE_MEMBERS, max(_PROBE_VALUES // (len(steps) * width), 1)):
+        return replace(
+            refined,
+            gain=None if weights.on_points else refined._gain(length),
+            bridge=None if timeline is None else refined._bridge(timeline.ticks, length),
+        )
+
+    def _probe(self, count: int, length: int) -> Iterator[ndarray]:
+        """Members at the points, a few at a time. They are the same for every request."""
+        steps, width = np.arange(length), len(self.limits) * max(self.weights.anomaly.shape)
+        for some in split(0, count, max(_PROBE_VALUES // (length * width), 1)):
             members = np.arange(some.start, some.stop)
-            drawn = refined._at_points(_PROBE_SEED, members, steps, steps[None, [0, -1]])
-            values = weighted(weights.anomaly, drawn)
-            at_points = at_points + mean_product(drawn[:length], drawn[:length])
-            between = between + mean_product(values[:length], values[:length])
-            in_time = in_time + (products(values) if timeline else 0)
-        gain = np.sqrt(ratio(weighted(weights.variance, at_points), between, 1))
-        one_part = len(gain) == len(source.limits)
-        bridge = Bridge.of(timeline.ticks, in_time, has_slow_part=one_part) if timeline else None
-        return replace(refined, gain=gain.astype(source.dtype), bridge=bridge)
+            yield self._at_points(_PROBE_SEED, members, steps, steps[None, [0, -1]])
+
+    def _gain(self, length: int) -> ndarray:
+        at_points = between = np.zeros(())
+        for drawn in self._probe(_PROBE_MEMBERS, length):
+            values = weighted(self.weights.anomaly, drawn)
+            at_points = at_points + mean_product(drawn, drawn)
+            between = between + mean_product(values, values)
+        wanted = weighted(self.weights.variance, at_points)
+        return np.sqrt(ratio(wanted, between, 1)).astype(self.source.dtype)
+
+    def _bridge(self, ticks: Ticks, length: int) -> Bridge:
+        """A weak correlation in time is hard to measure, so this takes more members."""
+        probe = self._probe(2 * _PROBE_MEMBERS, length + 2 * REACH)
+        sums = reduce(add, (products(weighted(self.weights.anomaly, drawn)) for drawn in probe))
+        return Bridge.of(ticks, sums, has_slow_part=sums.shape[1] == len(self.limits))
 
     @property
     def limits(self) -> ndarray:
