@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from xosg._io.site_table import read_sites
-from xosg.errors import InputError
+from xosg.errors import InputError, XosgWarning
 
 PLAIN = "name,lat,lon\nSão Tomé,24.5,-3.25\nNA,-1,50\n"
 
@@ -16,7 +16,7 @@ def read(tmp_path, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(PLAIN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
+        *(PLAIN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16")),
         PLAIN.replace("\n", "\r"),
         PLAIN.replace(",", "\t").replace("\n", "\t\r\n\r\n"),
         "sep=;\n" + PLAIN.replace(",", ";").replace(".", ",") + ";;\n",
@@ -30,6 +30,15 @@ def test_a_table_is_read_however_it_was_saved(tmp_path, content):
     sites = read(tmp_path, content)
     assert sites.site.values.tolist() == ["São Tomé", "NA"]
     np.testing.assert_array_equal([sites.latitude, sites.longitude], [[24.5, -1], [-3.25, 50]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(PLAIN.encode("cp1252"), "Windows-1252"), (PLAIN + "Total,23.5,46.75", "Line 4")],
+)
+def test_a_guess_is_reported(tmp_path, content, message):
+    with pytest.warns(XosgWarning, match=message):
+        assert read(tmp_path, content).site.values.tolist() == ["São Tomé", "NA"]
 
 
 def test_names_stay_as_written_and_may_be_absent(tmp_path):

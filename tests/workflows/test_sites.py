@@ -155,6 +155,14 @@ def test_a_mean_at_the_sites_is_matched_by_name(state):
         state.osg.emulate(mean=run[:, :2], **options)
 
 
+def test_a_gridded_mean_is_interpolated_but_not_extrapolated(state, ds):
+    mean, options = ds.mean("number"), {"at": FARMS, "seed": 0}
+    near = state.osg.emulate(2, mean=mean.sel(longitude=slice(None, 2)), **options)
+    assert_same(near.u10, state.osg.emulate(2, mean=mean, **options).u10)
+    with pytest.raises(InputError, match="grid of mean= lacks"):
+        state.osg.emulate(mean=mean.sel(longitude=slice(None, 0)), **options)
+
+
 def test_bounds_hold_and_the_mean_is_kept(states, ds):
     mean, at = ds.clip(min=0).mean("number"), FARMS.assign_coords(time=HOURS)
     where = {"latitude": FARMS.lat, "longitude": (FARMS.lon + 180) % 360 - 180, "time": HOURS}
@@ -204,13 +212,23 @@ def test_positions_and_times_may_be_given_in_many_ways(state, tmp_path):
     expected = state.osg.emulate(2, at=FARMS, seed=0).u10
     table = FARMS.reset_coords().to_dataframe()
     table.to_csv(tmp_path / "farms.csv")
-    for at in (table, table.to_xarray(), FARMS.lat, FARMS.coords, tmp_path / "farms.csv"):
+    for at in (
+        table.assign(year=[1, 2, 3], number=[4, 5, 6]),
+        table.to_xarray(),
+        FARMS.lat,
+        FARMS.coords,
+        tmp_path / "farms.csv",
+    ):
         drawn = state.osg.emulate(2, at=at, seed=0).u10
         assert drawn.site.values.tolist() == ["node", "hill", "shore"]
         assert_same(drawn, expected)
     assert_same(state.osg.emulate(2, at={"lat": 44.6, "lon": 1.3}, seed=0).u10, expected[..., 1])
     hourly = state.osg.emulate(1, at=HOURS[:5], seed=0)
-    for at in (HOURS[:5].tz_localize("UTC").tz_convert("Asia/Riyadh"), hourly.time, [*HOURS[:5]]):
+    for at in (
+        HOURS[:5].tz_localize("UTC").tz_convert("Asia/Riyadh"),
+        hourly.time,
+        [*map(str, HOURS[:5])],
+    ):
         xr.testing.assert_equal(state.osg.emulate(1, at=at, seed=0), hourly)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg._inputs import tidy
-from xosg._inputs.axes import Axes, Finder, finder_for
+from xosg._inputs.axes import NAMES, Axes, Finder, finder_for
 from xosg._inputs.layout import Layout
 from xosg._inputs.steps import on_valid_times, with_digits_as_dates, with_times_decoded
 from xosg._labels import cf, names
@@ -60,10 +60,12 @@ class Wanted:
                 )
             return cls(grid)
         calendar.check_same(Calendar.of(data[time].values), "at=")
-        # A forecast's valid times lie along its leads, in the state and perhaps here too.
-        dim = str(data[time].dims[0])
-        as_fitted = layout.time_dim != layout.time and (time, dim) == (layout.time, layout.time_dim)
-        return cls(grid, dim if as_fitted else time, data[time].values)
+        times, dim = data[time].values, str(data[time].dims[0])
+        # Valid times may lie along a forecast's leads, or along a copy of themselves.
+        keeps_dim = (time, dim) == (layout.time, layout.time_dim) or (
+            data[dim].dtype == times.dtype and np.array_equal(data[dim], times)
+        )
+        return cls(grid, dim if keeps_dim else time, times)
 
 
 def _as_dataset(at: At, time: str) -> xr.Dataset:
@@ -97,6 +99,8 @@ def _times_in(listed: pd.Index | ndarray | list) -> ndarray | None:
     if not len(listed) or np.ndim(listed[0]):
         return None
     times = np.asarray(in_utc(pd.Index(listed)))
+    if isinstance(listed[0], str):
+        return times
     return times if cf.is_dated(times) or times.dtype.kind == "m" else None
 
 
@@ -109,6 +113,13 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
         table = pd.DataFrame(table.drop(columns=points.name)).assign(lat=points.y, lon=points.x)
     dim = table.index.name or "site"
     columns = {str(name): (dim, np.asarray(column)) for name, column in table.items()}
+    # A site's number, or the year in which it was built, is no member and no time.
+    axes = {*NAMES["member"], *NAMES["time"]}
+    columns = {
+        name: own
+        for name, own in columns.items()
+        if name.lower() == "time" or not (name.lower() in axes or own[1].dtype.kind in "Mm")
+    }
     counted = isinstance(table.index, pd.RangeIndex | pd.MultiIndex) or dim in columns
     return xr.Dataset(coords=columns if counted else {dim: np.asarray(table.index)} | columns)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xosg._runtime import warn
 from xosg.errors import InputError
 
 _UNITS = r"( ?(in )?(n|e|north|east|deg|degs|degrees?|decimal|dd|wgs ?84))*"
@@ -19,6 +20,7 @@ _HEADINGS = {
     "longitude": re.compile(rf"((site|station|decimal) ?)?(lons?|long|lng|longitudes?){_UNITS}"),
 }
 _NAMING = ("name", "site", "station", "id", "label", "location", "farm")
+_SUMMARIES = ("total", "totals", "sum", "grand total", "average", "mean")
 _SIGNS = {"latitude": {"N": 1, "S": -1}, "longitude": {"E": 1, "W": -1}}
 _NUMBER = r"\d+(?:\.\d*)?|\.\d+"
 _ANGLE = re.compile(
@@ -33,7 +35,7 @@ Row = tuple[int, list[str]]
 def read_sites(path: str | os.PathLike[str]) -> xr.Dataset:
     """The latitude and longitude of each row along `site`, with its name if it has one."""
     try:
-        text = _decoded(Path(path).expanduser().read_bytes())
+        text = _decoded(Path(path).expanduser().read_bytes(), str(path))
     except OSError as error:
         raise InputError(
             f"The file of sites {os.fspath(path)!r} cannot be read: {error.strerror}."
@@ -59,12 +61,14 @@ def read_sites(path: str | os.PathLike[str]) -> xr.Dataset:
     return xr.Dataset(coords=coords)
 
 
-def _decoded(raw: bytes) -> str:
+def _decoded(raw: bytes, path: str) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", "replace")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
+        if b"\0" not in raw:
+            warn(f"{path} is not UTF-8, and is read as Windows-1252. Check the sites' names.")
         return raw.decode("cp1252", "replace")
 
 
@@ -108,6 +112,8 @@ def _body(rows: list[Row], heading: list[str], path: str) -> list[Row]:
                 "or decimals that hold a comma in quotes."
             )
         body.append((line, cells + [""] * (len(heading) - len(cells))))
+    if len(body) > 2 and _word(body[-1][1][0]) in _SUMMARIES:
+        warn(f"Line {body.pop()[0]} of {path} is taken for a summary of the others, and left out.")
     if not body:
         raise InputError(f"{path} lists no sites. {_LAYOUT} Each further row is a site.")
     return body

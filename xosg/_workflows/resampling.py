@@ -104,7 +104,11 @@ def _cells_to_read(
         wanted.cells_in(grid, given.what)
     except InputError:
         # Sites of the user's own are not interpolated between: one that is lacking is a mistake.
-        if len(grid.dims) < 2 and (grid.find(emulator.footprint.grid) < 0).any():
+        as_fitted = (grid.find(emulator.footprint.grid) >= 0).all()
+        lon, lat = wanted.grid.lon[wanted.cells], wanted.grid.lat[wanted.cells]
+        if not (
+            as_fitted or (len(grid.dims) > 1 and grid.outline(grid.known).contains(lon, lat).all())
+        ):
             raise
         cells = np.flatnonzero(grid.known)
         first = given.source(Footprint(grid, cells), mask_fills=True).read(slice(1))
