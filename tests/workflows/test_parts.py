@@ -5,7 +5,7 @@ import xarray as xr
 import xosg
 from xosg._state.series import Series
 from xosg._workflows import anomalies, drawing, memory
-from xosg.errors import InputError, XosgError
+from xosg.errors import InputError, StateError, XosgError
 
 FARM = xosg.Region.box(-1, 2, 42, 44)
 
@@ -77,6 +77,19 @@ def test_cells_of_the_part_that_were_not_fitted_are_nan(ds):
 def test_a_part_that_the_state_lacks_is_refused(state, options, message):
     with pytest.raises(InputError, match=message):
         state.osg.emulate(**options)
+
+
+@pytest.mark.parametrize("mosaic", [False, True])
+@pytest.mark.parametrize(
+    "cut",
+    [
+        {"latitude": slice(44, 42)},
+        {"latitude": 42, "longitude": 1, "method": "nearest", "drop": True},
+    ],
+)
+def test_a_state_cut_in_space_is_told_of_region_and_at(ds, state, mosaic, cut):
+    with pytest.raises(StateError, match="cut in space.*region=.*at="):
+        (ds.osg.fit_mosaic(2, modes=2) if mosaic else state).sel(**cut).osg.emulate()
 
 
 def test_a_request_too_large_for_memory_is_refused_with_the_ways_out(state, monkeypatch):

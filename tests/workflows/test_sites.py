@@ -159,8 +159,10 @@ def test_a_gridded_mean_is_interpolated_but_not_extrapolated(state, ds):
     mean, options = ds.mean("number"), {"at": FARMS, "seed": 0}
     near = state.osg.emulate(2, mean=mean.sel(longitude=slice(None, 2)), **options)
     assert_same(near.u10, state.osg.emulate(2, mean=mean, **options).u10)
-    with pytest.raises(InputError, match="grid of mean= lacks"):
+    with pytest.raises(InputError, match="no values near 1 of the 3 positions.*longitude 1.3"):
         state.osg.emulate(mean=mean.sel(longitude=slice(None, 0)), **options)
+    with pytest.raises(InputError, match="no values near 3 of the 3"):
+        state.osg.emulate(mean=mean * np.nan, **options)
 
 
 def test_bounds_hold_and_the_mean_is_kept(states, ds):

@@ -10,7 +10,9 @@ from xosg._cli.arguments import parse
 from xosg.errors import XosgError
 
 # Messages advise in Python's spelling, and these turn it into options.
-_OPTIONS = "overlap|missing|method|variables|modes|bandlimit|bounds|block|mean|spread|match"
+_OPTIONS = (
+    "overlap|missing|method|variables|modes|bandlimit|bounds|block|mean|spread|match|region|at"
+)
 _SPELLINGS = [
     (r"axes=\{'(\w+)': '([^']+)'\}", r"--axis \1=\2"),
     (r"axes=(\{[^}]*\})?", "--axis ROLE=NAME"),

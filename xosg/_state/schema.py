@@ -140,6 +140,17 @@ def from_dataset(data: xr.Dataset) -> State:
     return state
 
 
+def _check_not_cut(data: xr.Dataset, dims: list[str], cells: int) -> None:
+    if (found := int(np.prod([data.sizes.get(dim, 1) for dim in dims]))) != cells or (
+        set(dims) - set(data.dims)
+    ):
+        raise StateError(
+            f"The state was cut in space, or its grid ({', '.join(dims)}) was renamed: it has "
+            f"{found} of its {cells} cells. Its model belongs to the whole region. Use the whole "
+            "state, and pass region= to emulate for a part of it, or at= for sites."
+        )
+
+
 def _read(data: xr.Dataset, version: int) -> State:
     settings = checks.read_settings(data.attrs, version)
     listed, (name, marginal, order) = settings["checks"], settings["model"]
@@ -151,12 +162,8 @@ def _read(data: xr.Dataset, version: int) -> State:
         return {name: cf.coordinate(name, data.variables[label]) for name, label in names.items()}
 
     spec = settings["grid"]
+    _check_not_cut(data, spec["dims"], listed[spec["lat_name"]][0][0])
     grid = Grid(tuple(spec["dims"]), coords(spec["coords"]), spec["lat_name"], spec["lon_name"])
-    for name in (grid.lat_name, grid.lon_name):
-        if set(grid.dims) - set(data.dims) or [grid.size] != listed[name][0]:
-            raise damaged(
-                f"its grid ({', '.join(grid.dims)}) no longer has {listed[name][0][0]} cells"
-            )
     footprint = Footprint(grid, extent.cells)
     gridded = checks.shaped(
         data, "basis", ["mode", *grid.dims], [listed["basis"][0][0], *grid.shape]

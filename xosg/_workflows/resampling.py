@@ -100,27 +100,33 @@ def _cells_to_read(
 ) -> tuple[Footprint, Weights | None]:
     """The positions themselves if the field has them, and else the cells to interpolate from."""
     grid, wanted = given.found.grid, part.footprint
+    as_fitted = (
+        len(grid.dims) == len(emulator.footprint.grid.dims)
+        and (grid.find(emulator.footprint.grid) >= 0).all()
+    )
     try:
         wanted.cells_in(grid, given.what)
     except InputError:
         # Sites of the user's own are not interpolated between: one that is lacking is a mistake.
-        as_fitted = (grid.find(emulator.footprint.grid) >= 0).all()
-        lon, lat = wanted.grid.lon[wanted.cells], wanted.grid.lat[wanted.cells]
-        if not (
-            as_fitted or (len(grid.dims) > 1 and grid.outline(grid.known).contains(lon, lat).all())
-        ):
+        if len(grid.dims) < 2 and not as_fitted:
             raise
-        cells = np.flatnonzero(grid.known)
-        first = given.source(Footprint(grid, cells), mask_fills=True).read(slice(1))
-        usable = Footprint(grid, cells[is_value(first).all(axis=(0, 1, 2))])
-        if (
-            not len(usable)
-            or distances(usable, wanted.grid, wanted.cells).max() > 1.5 * grid.spacing
-        ):
-            raise
-        weights = Weights.of(usable, wanted, smooth=False)
-        return Footprint(grid, usable.cells[weights.points]), weights
-    return wanted, None
+    else:
+        return wanted, None
+    cells = np.flatnonzero(grid.known)
+    first = given.source(Footprint(grid, cells), mask_fills=True).read(slice(1))
+    usable = Footprint(grid, cells[is_value(first).all(axis=(0, 1, 2))])
+    lon, lat = wanted.grid.lon[wanted.cells], wanted.grid.lat[wanted.cells]
+    covered = distances(usable, wanted.grid, wanted.cells) <= 1.5 * grid.spacing
+    if not as_fitted:
+        covered &= grid.outline(grid.known).contains(lon, lat)
+    if (lacking := np.flatnonzero(~covered)).size:
+        raise InputError(
+            f"{given.what} has no values near {len(lacking)} of the {len(wanted)} positions, such "
+            f"as longitude {lon[lacking[0]]:g}, latitude {lat[lacking[0]]:g}. It has {grid}. Give "
+            "data that cover them."
+        )
+    weights = Weights.of(usable, wanted, smooth=False)
+    return Footprint(grid, usable.cells[weights.points]), weights
 
 
 def _fine(fitted: Timeline, calendar: Calendar, spans: ndarray) -> Timeline:
