@@ -50,16 +50,17 @@ class OSGAccessor(JudgingVerbs):
         Parameters
         ----------
         region, bandlimit, modes, threshold
-            As for ``.slepian.basis``.
+            Where to fit, by default the whole grid, and how fine and how many the spatial
+            patterns (modes) are. See ``.slepian.basis``.
         variables : str or list of str, optional
             By default, all that lie along members, time and the grid.
         order : int
-            The lags of the vector autoregression.
+            On how many earlier steps each step depends.
         method : {"moments", "paper"}
             The default gives the same result however the data are cut into blocks, and its
             spread follows the weather. "paper" is Song, Khalid and Genton (2024) as written.
         marginal : {"tukey_h", "tukey_gh", "gaussian"}
-            The law of each coefficient: heavy tails, tails and skew, or neither.
+            The shape of the members' distribution: heavy tails, tails and skew, or neither.
         block : int or str, optional
             A number of steps, or a frequency such as "1YS". Blocks change the paper's result,
             and there a call is one block by default.
@@ -110,17 +111,17 @@ class OSGAccessor(JudgingVerbs):
         axes: Axes | None = None,
         **options: Any,
     ) -> xr.DataTree:
-        """Fit many regions in one pass over the data, each with a generator of its own.
+        """Fit many regions in one pass over the data, each with a model of its own.
 
-        The tree has the same verbs as a state, and emulates one mosaic. Regions are independent
-        of one another, so correlation stops at their borders.
+        The tree is used like a state, and draws all its regions as one map. The default method
+        joins them without seams. With the paper's, correlation stops at their borders.
 
         Parameters
         ----------
         regions : optional
-            A list of regions, a dict of names and regions, or regionmask Regions; a point in
-            several goes to the first. Or a number of tiles of equal area; by default, as many
-            as give each about 300 modes.
+            A list of regions, a dict of names and regions, regionmask Regions, or a file or
+            GeoDataFrame of features; a point in several goes to the first. Or a number of tiles
+            of equal area; by default, as many as give each about 300 modes.
         variables, axes, **options
             As for `fit`.
 
@@ -210,12 +211,13 @@ class OSGAccessor(JudgingVerbs):
             Give each group of as many members as were fitted exactly the stored mean and spread.
         mean : Dataset or DataArray, optional
             The ensemble mean at any dates, at the state's time step unless `at` is given. Without
-            `spread`, the spread is the climatology's, with the tails that the weather would have
-            added.
+            `spread`, the spread is the usual one for the hour and season, with the tails that
+            the weather would have added.
         spread : Dataset or DataArray, optional
             The ensemble's standard deviation at the dates of `mean`.
         ddof : {0, 1}
-            `spread` has divisor R − ddof. The default is that of ``ds.std("number")``.
+            `spread` was worked out by dividing by the number of members less this. The default
+            is that of ``ds.std("number")``.
         chunks : int, dict or "auto", optional
             Steps a chunk, or sizes by dimension. The result is then lazy, and streams to disk.
         progress, axes
@@ -260,13 +262,14 @@ class OSGAccessor(JudgingVerbs):
         return request.in_order(drawn)
 
     def parameters(self) -> Any:
-        """The Tukey transform and the VAR of this state; a DataTree of them for a mosaic.
+        """The fitted distributions and autoregression; a DataTree of them for a mosaic.
 
         Returns
         -------
         xarray.Dataset
-            `omega`, `h` and `g` on (field, mode); `phi` on (lag, field, mode, field_in, mode_in),
-            where `_in` is the earlier time; and `innovation_covariance`.
+            Each mode's scale `omega`, tail weight `h` and skew `g`, on (field, mode). `phi`, how
+            a step depends on earlier ones, on (lag, field, mode, field_in, mode_in), where `_in`
+            is the earlier time. And `innovation_covariance`, of the noise that each step adds.
 
         Examples
         --------

@@ -150,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--modes",
         type=int,
-        help="how many spatial patterns to fit (default: from the band limit and the region)",
+        help="how many spatial patterns to fit (default: from --bandlimit and the region)",
     )
     add(
         "--bounds",
@@ -191,7 +191,7 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         help="the same seed gives the same members (default: a fresh one, recorded in the file)",
     )
-    add("--region", type=_region, help=f"draw only within {_REGION}")
+    add("--region", type=_region, help=f"draw only within this region: {_REGION}")
     add("--variables", type=_names, metavar="A,B", help="draw only these variables")
     add(
         "--at",
