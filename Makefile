@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint docs benchmarks
+.PHONY: demo test test-oldest lint docs refresh benchmarks
 
 demo: .venv/plot.installed
 	$(BIN)/xosg demo
@@ -22,6 +22,11 @@ lint: .venv/dev.installed
 
 docs: .venv/dev.installed
 	$(BIN)/mkdocs build --strict --quiet
+
+# What is generated and committed: the notebooks' outputs, and the manual's pictures.
+refresh: .venv/dev.installed
+	$(BIN)/python docs/run_notebooks.py
+	$(BIN)/python docs/make_figures.py
 
 benchmarks: .venv/dev.installed
 	$(BIN)/python benchmarks/fidelity.py

@@ -3,7 +3,10 @@ site_description: Online stochastic generators for regional climate ensembles
 theme:
   name: readthedocs
   highlightjs: false
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/example_pages.py]
 markdown_extensions: [tables, fenced_code]
 validation:
   omitted_files: warn
@@ -26,6 +29,18 @@ plugins:
             show_bases: false
 nav:
   - index.md
+  - Examples:
+      - Overview: examples/README.md
+      - examples/1_quick_start.md
+      - examples/2_your_own_region.md
+      - examples/3_long_and_short_blocks.md
+      - examples/4_judging_and_tuning.md
+      - examples/5_new_dates.md
+      - examples/6_dask_and_many_regions.md
+      - examples/7_wind_farm_p90.md
+      - examples/fit_update_emulate.md
+      - examples/case_study.md
+  - recipes.md
   - Using it:
       - inputs.md
       - regions.md

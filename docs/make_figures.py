@@ -20,16 +20,24 @@ def basis_figure(state: xr.Dataset) -> plt.Figure:
     return figure
 
 
+def members_figure(emulated: xr.Dataset, data: xr.Dataset) -> plt.Figure:
+    """The README's picture, with titles that need no glossary."""
+    figure = plot.member_maps(emulated, data, time="2014-01-15 12:00")
+    for ax in figure.axes:
+        title = ax.get_title().replace("reference", "given").replace("emulated", "new")
+        ax.set_title(title.replace("anomaly", "member"), size=ax.title.get_size())
+    figure.suptitle("Synthetic eastward wind (u10) over the Arabian Peninsula, at one time")
+    return figure
+
+
 def main() -> None:
     FOLDER.mkdir(exist_ok=True)
-    data = xosg.tutorial.synthetic_ensemble(720)
+    data = xosg.tutorial.synthetic_ensemble(720, slow={60: 0.08})
     state = data.osg.fit("ARP")
     emulated = state.osg.emulate(seed=0)
-    members = plot.member_maps(emulated, data, time="2014-01-15 12:00")
     overview = plot.overview(emulated, data, yardstick=state.osg.yardstick(seed=1))
-    for figure in (members, overview):
-        figure.suptitle(f"Synthetic data. {figure.get_suptitle()}")
-    members.savefig(FOLDER / "members.png", dpi=110)
+    overview.suptitle(f"Synthetic data. {overview.get_suptitle()}")
+    members_figure(emulated, data).savefig(FOLDER / "members.png", dpi=110)
     overview.savefig(FOLDER / "overview.png", dpi=80)
     basis_figure(state).savefig(FOLDER / "basis.png", dpi=100)
 

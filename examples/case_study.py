@@ -18,10 +18,14 @@ import xosg
 
 YEAR, MONTH, WEEK = 365 * 8, 31 * 8, 7 * 8
 INDICES = ["i_uq", "i_wdt", "i_wds", "i_rq"]
+LONG_MEANS = {"window_spread": "at a point", "area_window_spread": "over the region"}
+WINDOWS = ["1 step", "1 day", "1 month", "1 year", "whole record"]
+# Offsets in m/s that last about a month and half a year: a few per cent of the variance.
+SLOW = {240: 0.045, 1460: 0.025}
 
 
 def write_synthetic(folder, years, spacing):
-    ds = xosg.tutorial.synthetic_ensemble(years * 366 * 8, spacing=spacing, chunks=512)
+    ds = xosg.tutorial.synthetic_ensemble(years * 366 * 8, spacing=spacing, slow=SLOW, chunks=512)
     files = [folder / f"{year}.nc" for year in range(2014, 2014 + years)]
     for path in files:
         ds.sel(time=path.stem).to_netcdf(path)
@@ -55,22 +59,36 @@ def convergence_rows(name, distances):
     ]
 
 
-def index_row(name, state, ds):
-    scores = state.osg.emulate(seed=0, chunks="auto").osg.evaluate(ds, scores=INDICES)
-    medians = scores.median([dim for dim in scores.dims if dim != "field"])
-    return [name, *(", ".join(f"{x:.4f}" for x in medians[index].values) for index in INDICES)]
+def score(state, ds, names):
+    return state.osg.emulate(seed=0, chunks="auto").osg.evaluate(ds, scores=names)
+
+
+def by_field(values, digits):
+    """The median of each field."""
+    medians = values.median([dim for dim in values.dims if dim != "field"])
+    return ", ".join(f"{x:.{digits}f}" for x in medians.values)
+
+
+def index_row(name, scores):
+    return [name, *(by_field(scores[index], 4) for index in INDICES)]
+
+
+def long_mean_rows(method, scores, windows):
+    for name, place in LONG_MEANS.items():
+        spread = scores[name].swap_dims(window="window_name")
+        ratio = spread.sel(source="emulated") / spread.sel(source="reference")
+        yield [f"{method}, {place}", *(by_field(ratio.sel(window_name=w), 2) for w in windows)]
 
 
 def storage_row(state, members, folder):
-    """The paper's count, 4T|G| + 4A + 4A²P + 4A² against 2RT|G|, and then real files."""
+    """The paper's count, 4T|G| + 4A + 4A²P + 4A² against 2RT|G|, and then a real file."""
     cells, modes = state.sizes["time"] * int(state.basis[0].count()), state.sizes["mode"]
     data, kept = 2 * members * cells, 4 * cells + 4 * modes + 4 * modes**2 * (state.order + 1)
-    row = [state.method, f"{data:,}", f"{kept:,} ({data / kept:.1f}x fewer)"]
-    for compact in (False, True):
-        state.osg.save(folder / "state.nc", compact=compact)
-        size = (folder / "state.nc").stat().st_size
-        row.append(f"{size / 1e6:.0f} MB ({4 * data / size:.1f}x smaller)")
-    return row
+    path = folder / f"{state.method}.nc"
+    state.osg.save(path)
+    size = path.stat().st_size
+    file = f"{size / 1e6:.0f} MB ({4 * data / size:.1f}x smaller)"
+    return [state.method, f"{data:,}", f"{kept:,} ({data / kept:.1f}x fewer)", file]
 
 
 def show(title, header, rows):
@@ -81,19 +99,23 @@ def show(title, header, rows):
 
 def study(ds, modes, folder):
     basis = ds.slepian.basis("ARP", bandlimit=181 if modes == 300 else None, modes=modes)
-    convergence, indices, storage = [], [], []
+    convergence, indices, long_means, storage = [], [], [], []
     for method in ("paper", "moments"):
         full = ds.osg.fit(basis, method=method)
         storage.append(storage_row(full, ds.sizes["number"], folder))
-        indices.append(index_row(f"{method}, full", full, ds))
+        scores = score(full, ds, [*INDICES, *LONG_MEANS])
+        windows = [name for name in WINDOWS if name in scores.window_name.values]
+        indices.append(index_row(f"{method}, full", scores))
+        long_means += long_mean_rows(method, scores, windows)
         for blocks, lengths in {"yearly": (YEAR, YEAR), "weekly": (MONTH, WEEK)}.items():
             state, distances = online(ds, full, *lengths)
             convergence += convergence_rows(f"{method}, {blocks}", distances)
-            indices.append(index_row(f"{method}, {blocks}", state, ds))
+            indices.append(index_row(f"{method}, {blocks}", score(state, ds, INDICES)))
     years = range(1, len(distances) + 1)
     show("Distance from the full fit, by years seen (Table S1)", ["", "", *years], convergence)
     show("Median indices (u10, v10)", ["", "I_uq", "I_wdt", "I_wds", "I_rq"], indices)
-    header = ["", "Values in the members", "The paper's count", "File", "Compact file"]
+    show("Spread of means over time, emulated over real (u10, v10)", ["", *windows], long_means)
+    header = ["", "Values in the members", "The paper's count", "File"]
     show("Storage, against the region's members in float32", header, storage)
 
 

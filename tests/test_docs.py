@@ -21,7 +21,16 @@ NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 
 
 def blocks(page):
+    """A block that opens with ```{.python .needs-...} cannot run here, and is left out."""
     return re.findall(r"^ *```py\w*\n(.*?)^ *```", page.read_text("utf-8"), re.S | re.M)
+
+
+def outputs(book):
+    return [output for cell in book.cells for output in cell.get("outputs", [])]
+
+
+def draws(book):
+    return any("image/png" in output.get("data", {}) for output in outputs(book))
 
 
 def run_example(name, *arguments, monkeypatch):
@@ -29,7 +38,7 @@ def run_example(name, *arguments, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=attrgetter("name"))
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=attrgetter("name"))
 def test_every_python_block_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, each with the names that those before it made."""
     monkeypatch.chdir(tmp_path)
@@ -54,12 +63,38 @@ def test_the_functions_named_for_the_equations_exist():
         assert resolve_name(f"xosg.{name}")
 
 
+def test_the_tables_of_the_api_page_name_all_that_is_public(ds):
+    tables = (ROOT / "docs" / "api.md").read_text("utf-8").partition(":::")[0]
+    calls = [
+        f".{accessor}.{name}("
+        for accessor in ("osg", "slepian")
+        for name in dir(getattr(ds, accessor))
+        if not name.startswith("_")
+    ]
+    names = [*calls, *(f"xosg.{name}" for name in xosg.__all__), *xosg.errors.__all__]
+    assert [name for name in names if name not in tables] == []
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=attrgetter("stem"))
-def test_every_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_every_notebook_holds_small_outputs_of_one_whole_run(path):
+    book = nbformat.read(path, 4)
+    counts = [cell.execution_count for cell in book.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert draws(book)
+    assert not any(output.get("name") == "stderr" for output in outputs(book))
+    assert path.stat().st_size < 250_000
+
+
+def test_every_notebook_runs_and_draws(tmp_path, monkeypatch):
+    """In one kernel, cleared between them, since imports take longer than most notebooks."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    book = NotebookClient(nbformat.read(path, 4), timeout=300).execute(cwd=tmp_path)
-    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    books = {path.name: nbformat.read(path, 4) for path in NOTEBOOKS}
+    joined = nbformat.v4.new_notebook()
+    for book in books.values():
+        joined.cells += [nbformat.v4.new_code_cell("%reset -f"), *book.cells]
+    NotebookClient(joined, timeout=300).execute(cwd=tmp_path)
+    for name, book in books.items():
+        assert draws(book), name
 
 
 def test_the_script_takes_a_file_with_other_names(ds, tmp_path, monkeypatch, capsys):
@@ -78,5 +113,6 @@ def test_the_case_study_runs_small_on_files(tmp_path, monkeypatch, capsys):
     run_example("case_study.py", tmp_path / "in.nc", "--modes", 5, monkeypatch=monkeypatch)
     said = capsys.readouterr().out
     assert "'time': 472" in said
+    assert "| 1 step | 1 day | 1 month | whole record |" in said
     assert "| moments, weekly | K | 0.000 |" in said
     assert "| paper, weekly | K | 0.000 |" not in said
