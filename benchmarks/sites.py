@@ -14,7 +14,7 @@ from pathlib import Path
 import measures
 import numpy as np
 import xarray as xr
-from speed import YEAR, alone, row
+from timing import YEAR, alone, row
 
 import xosg
 

@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [PART ...]
 
-The parts are year, lazy, compiled, basis, weekly, decade and globe; they take about 20 minutes
-and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and v10,
+The parts are year, lazy, compiled, sites, basis, weekly, decade and globe. They take about
+25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and v10,
 ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
 
@@ -18,17 +18,17 @@ from pathlib import Path
 import numpy as np
 import plain
 import xarray as xr
-from timing import alone, best_of, row, timed
+from sites import sites
+from timing import YEAR, alone, best_of, row, timed
 
 import xosg
-from xosg._model.noise import Noise
+from xosg._model.noise import Noise, segment_slices
 from xosg._runtime import threaded_map
 from xosg._slepian import slepian
 from xosg._state import containers
 from xosg._workflows import derived
 
 METHODS = ("moments", "paper")
-YEAR = 2920
 
 
 def compare(job, t):
@@ -125,7 +125,14 @@ def compiled(folder):
             threaded_map(lambda some: deque(draw(noise, some, np.arange(YEAR)), 0), halves)
         )
 
-    calls = {"numba": on_threads(residual.draw), "scipy": on_threads(plain.residual(residual))}
+    def compiled_draw(noise, members, positions):
+        zeros = (
+            np.zeros((s.stop - s.start, 5, *residual.scale.shape), "f4")
+            for s in segment_slices(positions)
+        )
+        return residual.added_to(zeros, noise, members, positions)
+
+    calls = {"numba": on_threads(compiled_draw), "scipy": on_threads(plain.residual(residual))}
     t = best_of(5, calls | {"whole": lambda: state.osg.emulate(10, seed=0)})
     gain = (t["whole"] - t["numba"] + t["scipy"]) / t["whole"]
     row(
@@ -263,7 +270,9 @@ def globe(folder):
     row("Write 50 of its members to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
 
 
-PARTS = {part.__name__: part for part in (year, lazy, compiled, basis, weekly, decade, globe)}
+PARTS = {
+    part.__name__: part for part in (year, lazy, compiled, sites, basis, weekly, decade, globe)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

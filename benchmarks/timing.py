@@ -8,6 +8,8 @@ from pathlib import Path
 
 import xosg
 
+YEAR = 2920
+
 
 def timed(call):
     start = time.perf_counter()

@@ -1,5 +1,6 @@
 """How xosg behaves in its host process: warnings, optional imports, progress and threads."""
 
+import ctypes
 import importlib
 import os
 import sys
@@ -8,7 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
@@ -67,6 +68,12 @@ def progress_bar(total: int, label: str, show: bool | None, unit: str = "step") 
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         return tqdm(total=total, desc=label, unit=unit, disable=not watched, delay=2, leave=False)
     return tqdm(total=total, desc=label, unit=unit, disable=not show)
+
+
+def release_memory() -> None:
+    """Hand back what threads have freed. glibc otherwise keeps it for those threads alone."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def core_count() -> int:

@@ -134,6 +134,11 @@ class Source:
         return any(variable.chunks for variable in self.variables)
 
     @property
+    def runs_here(self) -> bool:
+        """Whether `map` works on this process's own threads, and not as dask's tasks."""
+        return not self.lazy or _on_local_threads()
+
+    @property
     def values_a_step(self) -> int:
         return sum(variable.size for variable in self.variables) // len(self)
 
@@ -184,7 +189,7 @@ class Source:
 
         Each chunk of dask input is read once. On a cluster its batches run there, as tasks.
         """
-        if self.lazy and not _on_local_threads():
+        if not self.runs_here:
             return self._map_tasks(_Job(self.gather, work, batch), along, result_bytes)
         if self.lazy:
             return self._map_chunks(work, along, batch)

@@ -14,6 +14,16 @@ from xosg._state import containers
 from xosg._state.state import Emulator
 
 
+class _Writes:
+    """Takes the place of xarray's writer of arrays, and only notes what it would write."""
+
+    def __init__(self) -> None:
+        self.pending: list[tuple[Any, Any]] = []
+
+    def add(self, source: Any, target: Any, region: None = None) -> None:
+        self.pending.append((source, target))
+
+
 def write(emulator: Emulator, draft: Path, compact: bool) -> None:
     import netCDF4
 
@@ -21,22 +31,25 @@ def write(emulator: Emulator, draft: Path, compact: bool) -> None:
         emulator = emulator.mapped(lambda state: compacted(state, 0))
     nodes, columns = containers.to_nodes(emulator), columns_of(emulator)
     packing = {"zlib": True, "shuffle": True, "complevel": 6} if compact else {}
-    for group, data in nodes.items():
-        rest = data.drop_vars([c.name for c in columns if c.group == group]).copy()
-        unlimited = set(data.encoding.get("unlimited_dims", ())) & set(rest.dims)
-        for variable in rest.data_vars.variables.values():
-            variable.encoding |= packing if variable.size > 1000 else {}
-        with hdf5.LOCK, netCDF4.Dataset(draft, "w" if group == "/" else "a") as file:
-            store = xr.backends.NetCDF4DataStore(
-                xr.backends.DummyFileManager(file), group, mode="a", lock=hdf5.LOCK
-            )
-            rest.dump_to_store(store, unlimited_dims=unlimited)
     with hdf5.LOCK:
-        file = netCDF4.Dataset(draft, "a")
+        file = netCDF4.Dataset(draft, "w")
     try:
-        for column in columns:
-            with hdf5.LOCK:
-                new = _declare(column, nodes[column.group], file, packing)
+        # All is declared first: NetCDF goes over the whole file whenever a write follows that.
+        with hdf5.LOCK:
+            writes = _Writes()
+            for group, data in nodes.items():
+                rest = data.drop_vars([c.name for c in columns if c.group == group]).copy()
+                unlimited = set(data.encoding.get("unlimited_dims", ())) & set(rest.dims)
+                for variable in rest.data_vars.variables.values():
+                    variable.encoding |= packing if variable.size > 1000 else {}
+                store = xr.backends.NetCDF4DataStore(
+                    xr.backends.DummyFileManager(file), group, mode="a", lock=hdf5.LOCK
+                )
+                rest.dump_to_store(store, writer=writes, unlimited_dims=unlimited)
+            declared = [_declare(column, nodes[column.group], file, packing) for column in columns]
+            for source, target in writes.pending:
+                target[...] = source
+        for column, new in zip(columns, declared, strict=True):
             for steps, values in column.slabs():  # reading them may need the lock too
                 with hdf5.LOCK:
                     new[steps] = values

@@ -12,7 +12,7 @@ from xosg._model.arrays import mean_square, ratio
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Digest, Method, Parameters, Period, Record
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
-from xosg._model.sampler import Residual, Sampler, Scaling
+from xosg._model.sampler import Sampler, Scaling, WholeResidual
 from xosg._model.sums import Sums, group, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import lagged_product, least_squares, regression_gram
@@ -313,7 +313,7 @@ def _taylor_or_exact_h(kappa: ndarray, remarks: list[str]) -> ndarray:
 
 
 @dataclass(frozen=True)
-class WhiteResidual(Residual):
+class WhiteResidual(WholeResidual):
     fields: int
     points: int
 

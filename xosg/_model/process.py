@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
 from xosg._model.runs import run_holding
-from xosg._model.var import Process
+from xosg._model.var import Process, Recursion
 
 _ROWS_A_PRODUCT = 80
 
@@ -21,7 +21,12 @@ def _lane_starts(positions: ndarray, length: int) -> ndarray:
 
 
 def simulate(
-    var: Process, noise: Noise, use: Use, members: ndarray, positions: ndarray, runs: ndarray | None
+    process: Process | Recursion,
+    noise: Noise,
+    use: Use,
+    members: ndarray,
+    positions: ndarray,
+    runs: ndarray | None,
 ) -> Iterator[ndarray]:
     """The process (time, member, entry) at sorted positions, one segment after another.
 
@@ -29,6 +34,7 @@ def simulate(
     early enough to forget that it began at zero, so the process is stationary everywhere. If
     `runs` are given, it instead starts afresh from N(0, K) at the start of each.
     """
+    var = process.runnable(noise.dtype)
     order, size = var.order, var.size
     lead = var.memory
     if lead is None:
@@ -49,10 +55,11 @@ def simulate(
     series, done = x.reshape(-1, *x.shape[2:]), order
     restarts = np.isin(steps[:, order:], [] if runs is None or not order else runs[:, 0])
     for step, lane in np.argwhere(restarts.T) + np.array([order, 0]):
+        assert isinstance(var, Recursion), "only the paper's VAR restarts"
         var.advance(series, done, step)
         done = step
         start = [noise.normals(Use.START, m, steps[lane, step], (order, size)) for m in members]
-        _restart(x[:, lane], step, var.shocks(np.stack(start)), var.as_var().stacked)
+        _restart(x[:, lane], step, var.shocks(np.stack(start)), var.stacked)
     var.advance(series, done, x.shape[2])
     lane = np.searchsorted(starts, positions, side="right") - 1
     place = positions - starts[lane] + lead + order

@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.noise import Noise, Use
+from xosg._model.noise import Noise, Use, segment_slices
 from xosg._model.process import simulate
 from xosg._model.tukey import Tukey
-from xosg._model.var import Process, Var
+from xosg._model.var import Process, Recursion, Var
 from xosg._model.weather import Weather
 
 
@@ -19,12 +20,17 @@ class Residual(ABC):
     """What the basis leaves over."""
 
     @abstractmethod
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
-        """(time, member, field, point) at the sorted positions, one segment after another."""
+    def added_to(
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+    ) -> Iterator[ndarray]:
+        """Each segment's values (time, member, field, point), with the residual added in place.
 
+        They may have further points at the end, which get none.
+        """
+
+    @abstractmethod
     def at(self, fields: ndarray, points: ndarray) -> "Residual":
         """The same values, for only these fields and points."""
-        return _Selected(self, fields, points)
 
     def without_memory(self) -> "Residual":
         """For stitching, which only the default method's own residual takes part in."""
@@ -32,14 +38,24 @@ class Residual(ABC):
 
 
 @dataclass(frozen=True)
-class _Selected(Residual):
-    whole: Residual
-    fields: ndarray
-    points: ndarray
+class WholeResidual(Residual):
+    """One whose noise comes in streams, so that all of it is drawn however little is wanted."""
 
+    wanted: tuple[ndarray, ndarray] | None = field(default=None, kw_only=True)
+
+    @abstractmethod
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
-        for values in self.whole.draw(noise, members, positions):
-            yield values.take(self.points, axis=3).take(self.fields, axis=2)
+        """(time, member, field, point) at the sorted positions, one segment after another."""
+
+    def added_to(
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+    ) -> Iterator[ndarray]:
+        for values, own in zip(segments, self.draw(noise, members, positions), strict=True):
+            values += own.take(self.wanted[1], 3).take(self.wanted[0], 2) if self.wanted else own
+            yield values
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        return replace(self, wanted=(fields, points))
 
 
 class Offsets(ABC):
@@ -48,6 +64,10 @@ class Offsets(ABC):
     @abstractmethod
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         """(time, member, entry) at the sorted positions, one segment after another."""
+
+    @abstractmethod
+    def lean(self, dtype: np.dtype) -> Self:
+        """With its large arrays in this precision."""
 
 
 class Scaling(ABC):
@@ -78,7 +98,7 @@ class Sampler:
     """The chain from normals to anomalies."""
 
     tukey: Tukey
-    var: Process
+    var: Process | Recursion
     loadings: ndarray  # (field, mode, point)
     residual: Residual | None
     scaling: Scaling
@@ -90,51 +110,75 @@ class Sampler:
     # Whether the VAR starts afresh at each unbroken run, and is not stationary.
     restarts: bool = False
     remarks: tuple[str, ...] = ()
-    # The fields that the loadings are of, if not all.
-    fields: ndarray | None = None
+    # What to draw, if not all fields and points; and whether the area mean is one more point.
+    wanted: tuple[ndarray, ndarray] | None = None
+    with_area_mean: bool = False
 
-    def at(self, fields: ndarray, points: ndarray) -> Self:
+    def lean(self, dtype: np.dtype) -> Self:
+        """With its large arrays in the precision of the draws."""
+        return replace(
+            self,
+            var=self.var.runnable(dtype),
+            loadings=self.loadings.astype(dtype),
+            slow=self.slow.lean(dtype) if self.slow else None,
+            correlation=None if self.correlation is None else self.correlation.astype(dtype),
+        )
+
+    def at(self, fields: ndarray, points: ndarray, *, with_area_mean: bool = False) -> Self:
         """The same values, for only these fields and points. The VAR still needs all its modes."""
         return replace(
             self,
-            loadings=self.loadings[fields].take(points, axis=2),
             residual=self.residual.at(fields, points) if self.residual else None,
             scaling=self.scaling.at(fields, points),
-            fields=fields,
+            wanted=(fields, points),
+            with_area_mean=with_area_mean,
         )
 
     def without_memory(self) -> Self:
         """With the same law at each step, and independent steps."""
         assert self.correlation is not None
-        var = Var(np.empty((0, *self.correlation.shape)), self.correlation)
+        var = Var(np.empty((0, *self.correlation.shape)), self.correlation.astype(float))
         residual = self.residual.without_memory() if self.residual else None
-        return replace(self, var=var, slow=None, residual=residual)
+        return replace(self, var=var.runnable(self.correlation.dtype), slow=None, residual=residual)
 
-    def with_area_mean(self) -> Self:
-        """With one more point, which is the area mean of the Slepian part of all the region."""
-        assert self.area_mean is not None
-        mean = self.area_mean[0][slice(None) if self.fields is None else self.fields]
-        return replace(self, loadings=np.concatenate([self.loadings, mean[..., None]], axis=2))
+    def _wanted_loadings(self, dtype: np.dtype) -> ndarray:
+        loadings = self.loadings
+        if self.wanted:
+            fields, points = self.wanted
+            loadings = loadings.take(points, axis=2)[fields]
+            if self.area_mean and self.with_area_mean:
+                mean = self.area_mean[0][fields, :, None]
+                loadings = np.concatenate([loadings, mean], axis=2, dtype=dtype)
+        return loadings.astype(dtype, copy=False)
 
     def draw(
         self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
     ) -> Iterator[tuple[ndarray, ndarray | None]]:
         """Each segment's values (time, member, field, point), and any residual to scale apart."""
-        fields, modes, points = self.loadings.shape
+        loadings = self._wanted_loadings(noise.dtype)
+        fields, modes, points = loadings.shape
+
+        def on_points(normals: ndarray) -> ndarray:
+            coefficients = self.tukey.forward(normals).reshape(-1, self.var.size // modes, modes)
+            if self.wanted:
+                coefficients = coefficients.take(self.wanted[0], axis=1)
+            smooth = np.empty((len(coefficients), fields, points), noise.dtype)
+            np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
+            return smooth.reshape(-1, len(members), fields, points)
+
         starts = runs if self.restarts else None
         latent = simulate(self.var, noise, Use.INNOVATION, members, positions, starts)
         if self.slow:
             latent = map(np.add, latent, self.slow.draw(noise, members, positions))
-        loadings = self.loadings.astype(noise.dtype)
-        rough = self.residual.draw(noise, members, positions) if self.residual else None
-        for normals in latent:
-            coefficients = self.tukey.forward(normals).reshape(-1, self.var.size // modes, modes)
-            if self.fields is not None:
-                coefficients = coefficients.take(self.fields, axis=1)
-            smooth = np.empty((len(coefficients), fields, points), noise.dtype)
-            np.matmul(coefficients.swapaxes(0, 1), loadings, out=smooth.swapaxes(0, 1))
-            smooth = smooth.reshape(-1, len(members), fields, points)
-            if rough and not self.scaling.residual_only:
-                values = next(rough)
-                smooth[..., : values.shape[-1]] += values
-            yield smooth, next(rough) if rough and self.scaling.residual_only else None
+        values: Iterator[ndarray] = map(on_points, latent)
+        if self.residual and self.scaling.residual_only:
+            shapes = (
+                (s.stop - s.start, len(members), fields, points) for s in segment_slices(positions)
+            )
+            zeros = (np.zeros(shape, noise.dtype) for shape in shapes)
+            return zip(
+                values, self.residual.added_to(zeros, noise, members, positions), strict=True
+            )
+        if self.residual:
+            values = self.residual.added_to(values, noise, members, positions)
+        return zip(values, repeat(None))

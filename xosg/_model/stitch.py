@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import starmap
 
 import numpy as np
 import scipy
@@ -133,17 +134,23 @@ class StitchedSampler:
             sampler.draw(Noise(seed, stream, self.dtype), members, positions, positions[:0])
             for sampler, stream in self.samplers
         ]
-        for parts in zip(*drawn, strict=True):
+
+        def side_by_side(*parts: tuple[ndarray, ndarray | None]) -> tuple[ndarray, ndarray]:
             inputs = np.concatenate([values for values, _ in parts], axis=-1)
             inputs = inputs.reshape(-1, *inputs.shape[2:])
-            yield inputs.take(self.stitch.columns, axis=-1), inputs
+            return inputs.take(self.stitch.columns, axis=-1), inputs
+
+        return map(side_by_side, *drawn)
 
     def draw(self, seed: int, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         """(time, member, field, point), one segment after another."""
-        for values, inputs in self._segments(seed, members, positions):
+
+        def stitched(values: ndarray, inputs: ndarray) -> ndarray:
             self.stitch(inputs, values)
             values *= self.gain
-            yield values.reshape(-1, len(members), *values.shape[1:])
+            return values.reshape(-1, len(members), *values.shape[1:])
+
+        return starmap(stitched, self._segments(seed, members, positions))
 
     def restoring_gain(self) -> ndarray:
         """The factor (field, point) that gives back the variance which stitching has changed.

@@ -43,32 +43,10 @@ class Var:
     def size(self) -> int:
         return len(self.innovation)
 
-    @cached_property
-    def _single(self) -> tuple[ndarray, ndarray]:
-        return self.factor.astype(np.float32, order="C"), self.stacked.astype(np.float32)
-
-    def _in(self, dtype: np.dtype) -> tuple[ndarray, ndarray]:
-        """The `factor` and the `stacked` coefficients in this precision."""
-        return self._single if dtype == np.float32 else (self.factor, self.stacked)
-
-    def shocks(self, normals: ndarray) -> ndarray:
-        """Innovations (..., entry) from standard normals."""
-        flat, factor = normals.reshape(-1, self.size), self._in(normals.dtype)[0]
-        out, width = np.empty_like(flat), max(self.size // 4, 128)
-        for start in range(0, self.size, width):
-            # The factor is triangular, so most columns need only some of the rows.
-            stop = start + width
-            np.matmul(flat[:, :stop], factor[:stop, start:stop], out=out[:, start:stop])
-        return out.reshape(normals.shape)
-
-    def advance(self, x: ndarray, start: int, stop: int) -> None:
-        """Turn innovations (series, time, entry) into the process, in place, over these steps."""
-        stacked = self._in(x.dtype)[1]
-        for step in range(start, stop if self.order else start):
-            x[:, step] += x[:, step - self.order : step].reshape(len(x), -1) @ stacked
-
-    def observe(self, x: ndarray) -> ndarray:
-        return x
+    def runnable(self, dtype: np.dtype) -> "Recursion":
+        return Recursion(
+            self.stacked.astype(dtype), self.factor.astype(dtype, order="C"), self.memory
+        )
 
     def as_var(self) -> "Var":
         return self
@@ -122,6 +100,44 @@ class Var:
 
 
 @dataclass(frozen=True)
+class Recursion:
+    """No more of a `Var` than simulating it needs, in the precision of the draws."""
+
+    stacked: ndarray
+    factor: ndarray
+    memory: int | None
+
+    @property
+    def size(self) -> int:
+        return len(self.factor)
+
+    @property
+    def order(self) -> int:
+        return len(self.stacked) // self.size
+
+    def runnable(self, dtype: np.dtype) -> "Recursion":
+        return self
+
+    def shocks(self, normals: ndarray) -> ndarray:
+        """Innovations (..., entry) from standard normals."""
+        flat = normals.reshape(-1, self.size)
+        out, width = np.empty_like(flat), max(self.size // 4, 128)
+        for start in range(0, self.size, width):
+            # The factor is triangular, so most columns need only some of the rows.
+            stop = start + width
+            np.matmul(flat[:, :stop], self.factor[:stop, start:stop], out=out[:, start:stop])
+        return out.reshape(normals.shape)
+
+    def advance(self, x: ndarray, start: int, stop: int) -> None:
+        """Turn innovations (series, time, entry) into the process, in place, over these steps."""
+        for step in range(start, stop if self.order else start):
+            x[:, step] += x[:, step - self.order : step].reshape(len(x), -1) @ self.stacked
+
+    def observe(self, x: ndarray) -> ndarray:
+        return x
+
+
+@dataclass(frozen=True)
 class Mixture:
     """x = u · mixing, where each entry of u is an autoregression of its own.
 
@@ -160,12 +176,12 @@ class Mixture:
             x[:, step] += (x[:, step - self.order : step] * oldest_first).sum(axis=1)
 
     def observe(self, x: ndarray) -> ndarray:
-        mixing = self._single_mixing if x.dtype == np.float32 else self.mixing
-        return (x.reshape(-1, self.size) @ mixing).reshape(x.shape)
+        return (x.reshape(-1, self.size) @ self.mixing).reshape(x.shape)
 
-    @cached_property
-    def _single_mixing(self) -> ndarray:
-        return self.mixing.astype(np.float32)
+    def runnable(self, dtype: np.dtype) -> "Mixture":
+        return (
+            self if self.mixing.dtype == dtype else replace(self, mixing=self.mixing.astype(dtype))
+        )
 
     def scaled(self, size: ndarray) -> "Mixture":
         return Mixture(self.phi, self.variance, self.mixing * size)

@@ -1,6 +1,6 @@
 """Taking in a block: a map over batches of time, and a merge of what they give."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
@@ -18,7 +18,7 @@ from xosg._model.arrays import is_value, remove_mean
 from xosg._model.bounds import count_beyond
 from xosg._model.method import Intake, Method
 from xosg._model.shared import SharedSums
-from xosg._runtime import progress_bar, warn
+from xosg._runtime import progress_bar, release_memory, threaded_map, warn
 from xosg._state.history import History
 from xosg._state.state import Emulator, State
 from xosg._workflows import options
@@ -35,7 +35,8 @@ from xosg._workflows.short_record import warn_if_short
 from xosg.errors import InputError, ProvisionalDataWarning
 
 _BATCH_VALUES = 6_000_000
-_LARGEST_BATCH_VALUES = 64_000_000
+_LARGEST_BATCH_VALUES = 32_000_000
+_FEW_REGIONS = 4
 _REPLACEABLE = 'It keeps their members until an update with overlap="replace" brings final ones.'
 
 
@@ -72,12 +73,16 @@ class Reading:
         return first.dropna("time").values.astype(int)
 
 
+Given = tuple[Contribution, Parted]
+
+
 @dataclass(frozen=True)
 class BatchResult:
     whole: ndarray  # whether each step has all its values
     missing: ndarray  # (time, field) counts
     beyond: ndarray  # for each field, the means that are out of bounds
-    contributions: list[tuple[Contribution, Parted]]
+    # For each state, or a call that works it out.
+    contributions: list[Given | Callable[[], Given]]
     series: SeriesSample
 
 
@@ -91,6 +96,8 @@ class BatchJob:
     limits: ndarray
     keep_all: bool
     holds_provisional: bool
+    # Leave each state's part to whoever adds it, so that many regions' digests are never all held.
+    defers: bool
 
     def __call__(
         self, positions: ndarray, phases: ndarray, provisional: ndarray, values: ndarray
@@ -112,17 +119,22 @@ class BatchJob:
             return BatchResult(whole, missing, np.zeros(len(self.limits), int), [], series)
         held = labels.provisional & self.holds_provisional
         members = values[held]
-        mean, contributions = remove_mean(values), []
-        for method, columns in zip(self.methods, self.columns, strict=True):
+        mean = remove_mean(values)
+
+        def given(method: Method, columns: ndarray | slice) -> Given:
             own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
             centre = mean[..., columns]
-            given = partial(Contribution.of, method, limits=self.limits, keep_all=self.keep_all)
-            everything = given(own, centre, labels)
-            parted = Parted(everything)
-            if held.any():
-                final = None if held.all() else given(own[~held], centre[~held], labels[~held])
-                parted = Parted(final, members[..., columns])
-            contributions.append((everything, parted))
+            of = partial(Contribution.of, method, limits=self.limits, keep_all=self.keep_all)
+            everything = of(own, centre, labels)
+            if not held.any():
+                return everything, Parted(everything)
+            final = None if held.all() else of(own[~held], centre[~held], labels[~held])
+            return everything, Parted(final, members[..., columns])
+
+        contributions: list[Given | Callable[[], Given]] = [
+            partial(given, *pair) if self.defers else given(*pair)
+            for pair in zip(self.methods, self.columns, strict=True)
+        ]
         return BatchResult(whole, missing, count_beyond(mean, self.limits), contributions, series)
 
 
@@ -143,7 +155,8 @@ class StateBuilder:
         final = FinalBuilder(state, block_starts) if holding else None
         return cls(state, None if replacing else intake, state.shared, final)
 
-    def add(self, contribution: Contribution, parted: Parted) -> None:
+    def add(self, given: Given | Callable[[], Given]) -> None:
+        contribution, parted = given() if callable(given) else given
         if self.intake is not None:
             self.intake.add(contribution.digest)
             self.shared += contribution.shared
@@ -209,7 +222,15 @@ def absorb(
     methods = [state.method for state in emulator.parts]
     first, replacing = emulator.first, held_among(emulator.first, timeline, stamps)
     holding = first.can_replace and bool(first.provisional or data.provisional[steps].any())
-    job = BatchJob(methods, columns, absent, first.limits, not timeline.settled, holding)
+    job = BatchJob(
+        methods=methods,
+        columns=columns,
+        absent=absent,
+        limits=first.limits,
+        keep_all=not timeline.settled,
+        holds_provisional=holding,
+        defers=len(methods) > _FEW_REGIONS and source.runs_here,
+    )
     builders = [StateBuilder.of(s, starts, holding, bool(replacing.any())) for s in emulator.parts]
     batch = _batch_steps(source, reading.block)
     size = sum(
@@ -228,9 +249,12 @@ def absorb(
             missing.append(done.missing)
             beyond += done.beyond
             series = done.series.after(series)
-            for builder, contribution in zip(builders, done.contributions, strict=False):
-                builder.add(*contribution)
+            # The last is the largest if it is the seams, and so is begun first.
+            pairs = list(zip(builders, done.contributions, strict=False))[::-1]
+            list((threaded_map if job.defers else map)(lambda p: p[0].add(p[1]), pairs))
             bar.update(len(done.whole))
+    if job.defers:
+        release_memory()
     accepted = np.concatenate(whole)
     if not accepted.all():
         _report_missing(np.concatenate(missing), stamps, emulator.first, reading.missing == "skip")

@@ -11,7 +11,7 @@ from numpy import ndarray
 from xosg._model import bounds
 from xosg._model.noise import Noise, segment_slices
 from xosg._model.stitch import StitchedSampler
-from xosg._runtime import threaded_map
+from xosg._runtime import release_memory, threaded_map
 from xosg._state.state import Emulator
 from xosg._workflows.derived import Derived, derived, derived_seams
 
@@ -162,8 +162,10 @@ class Anomalies:
 
 
 def _derived(emulator: Emulator, numbers: list[int]) -> dict[int, Derived]:
-    states = [emulator.states[number] for number in numbers]
-    return dict(zip(numbers, threaded_map(derived, states), strict=True))
+    models = list(threaded_map(derived, [emulator.states[number] for number in numbers]))
+    if len(models) > 1:
+        release_memory()
+    return dict(zip(numbers, models, strict=True))
 
 
 def _stitched(
@@ -183,12 +185,15 @@ def _stitched(
     stitch = seams.stitching.at(fields, points, dtype)
     models |= _derived(emulator, sorted({*stitch.drawn, len(emulator.states) // 2} - models.keys()))
     regions = [
-        (models[number].sampler.at(fields, place[own]).with_area_mean(), models[number].stream)
+        (models[number].sampler.at(fields, place[own], with_area_mean=True), models[number].stream)
         for number, own in stitch.drawn.items()
     ]
-    means = seams.means.at(fields, np.array([*stitch.drawn]))
-    sizes = np.array([one.area_mean[1][fields] for one, _ in regions if one.area_mean])
-    shared = replace(means, loadings=means.loadings * sizes.T[:, None]), emulator.seams.stream
+    sizes = np.zeros((len(seams.means.loadings), 1, len(emulator.states)), dtype)
+    for number, (own_sampler, _) in zip(stitch.drawn, regions, strict=True):
+        assert own_sampler.area_mean
+        sizes[:, 0, number] = own_sampler.area_mean[1]
+    means = replace(seams.means, loadings=seams.means.loadings * sizes)
+    shared = means.at(fields, np.array([*stitch.drawn])), emulator.seams.stream
     sampler, own = StitchedSampler(stitch, [*regions, shared], dtype), np.ix_(fields, points)
     if np.isnan(seams.gains[own]).any():
         seams.gains[own] = sampler.restoring_gain()

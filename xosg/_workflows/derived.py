@@ -76,7 +76,7 @@ class Derived:
 def _derive(state: State) -> Derived:
     effects, climate = state.shared.effects(state.steps, state.limits), state.climatology()
     with blas_for(state.method.size):
-        sampler = state.method.sampler(state.period, effects)
+        sampler = state.method.sampler(state.period, effects).lean(state.layout.dtype)
     weather = sampler.scaling.weather(climate.mean_square)
     return Derived(sampler, climate, weather, effects.near_bound, state.stream, state.stream)
 
@@ -97,7 +97,9 @@ def _derive_seams(seams: State) -> DerivedSeams:
     assert isinstance(seams.method, Seams)
     assert isinstance(seams.record, SeamRecord)
     with blas_for(seams.method.size):
-        means = seams.method.sampler(seams.period, seams.shared.effects(seams.steps, seams.limits))
+        means = seams.method.sampler(
+            seams.period, seams.shared.effects(seams.steps, seams.limits)
+        ).lean(seams.layout.dtype)
     gains = np.full((seams.method.fields, len(seams.footprint)), np.nan)
     return DerivedSeams(means, seams.method.stitching(seams.record), gains)
 

@@ -26,7 +26,7 @@ from xosg.errors import InputError
 
 # A unit of work is a few members over a window of time, of at most about this many values.
 _UNIT_VALUES = 40_000_000
-_CHUNK_VALUES = 64_000_000
+_CHUNK_VALUES = 32_000_000
 _LEAST_CHUNK_VALUES = 1_000_000
 
 

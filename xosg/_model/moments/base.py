@@ -113,9 +113,10 @@ class MomentsBase(Method[RecordT, Period[RecordT]]):
             return None
         more = -(-2 * self.size * self.order // (self.members - 1)) - int(lags.pairs[-1])
         return (
-            f"The record is short: {record.steps} steps of {self.members} members for a VAR "
-            f"with {self.size * self.order} regressors. Its lags are shrunk {weight:.0%} of the "
-            f"way to a simple model. That ends after {more} more steps, or with fewer modes."
+            f"The record is short for this many spatial patterns (modes): {record.steps} steps of "
+            f"{self.members} members. So how the patterns change in time is shrunk {weight:.0%} of "
+            "the way to a simple model, in which they all fade alike. The members are usable. "
+            f"{more} more steps, or fewer modes=, would end this."
         )
 
     def dynamics(self, record: RecordT, bounds: BoundEffects | None) -> Dynamics:

@@ -20,7 +20,7 @@ from xosg._model.moments.batch import Batch
 from xosg._model.moments.edges import Edges
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.noise import SEGMENT, Noise, Use
-from xosg._model.sampler import Residual, Sampler
+from xosg._model.sampler import Sampler, WholeResidual
 from xosg._model.var import FORGOTTEN, matrix_root
 from xosg._model.weather import Weather
 
@@ -30,7 +30,7 @@ _NEGLIGIBLE_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)
-class ChainResidual(Residual):
+class ChainResidual(WholeResidual):
     """r_t = memory · r_{t−1} + filters(ε_t), on vectors of field × point."""
 
     fields: int

@@ -89,10 +89,10 @@ class Moments(MomentsBase[MomentRecord]):
         covered = runs.coalesce(np.vstack([a.covered, b.covered]))
         if runs.length(covered) < runs.length(a.covered) + runs.length(b.covered):
             self.remarks.append(
-                "Some steps fill gaps that the state had stopped waiting for, because they "
-                "recurred or were very many. Those steps count, but their lags across the old "
-                "gaps are lost, and long means may get too little spread. Fit the whole record "
-                "in order of time to keep both."
+                "Some steps fill old gaps, which recurred or were very many, so that the state no "
+                "longer holds the steps beside them. The new steps count, but their lags across "
+                "the old gaps are lost, and long means may get too little spread. Fit the whole "
+                "record in order of time to keep both."
             )
         if not keep_all:
             covered = close_gaps(runs.coalesce(np.vstack([first.runs, second.runs])), covered)

@@ -1,7 +1,8 @@
 """Drawing the slow part of the normals behind the coefficients."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
@@ -37,9 +38,12 @@ class SlowModes(Offsets):
                 total += mixed.reshape(total.shape).T @ mixed.reshape(total.shape)
         return found
 
+    def lean(self, dtype: np.dtype) -> Self:
+        return replace(self, rest=self.rest.astype(dtype))
+
     def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
         nodes = {s: np.unique(lattice.neighbours(positions, s)[0]) for s in self.named}
-        rest = self.rest.astype(noise.dtype)
+        rest = self.rest.astype(noise.dtype, copy=False)
         values = {s: self._at_nodes(noise, members, s, own, rest) for s, own in nodes.items()}
         for part in segment_slices(positions):
             found = [(s, *lattice.weights(positions[part], s)) for s in nodes]

@@ -14,7 +14,7 @@ from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.texture import Texture
-from xosg._model.noise import SEGMENT, Noise, Use, quantile_table
+from xosg._model.noise import SEGMENT, Noise, Use, quantile_table, segment_slices
 from xosg._model.sampler import Residual
 from xosg._model.var import FORGOTTEN, matrix_root
 
@@ -118,42 +118,52 @@ class LocalResidual(Residual):
     def without_memory(self) -> Self:
         return replace(self, memory=0 * self.memory, fresh=np.ones_like(self.fresh), slow={})
 
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def added_to(
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+    ) -> Iterator[ndarray]:
         from xosg._model import kernels
 
         dtype, ids, table = noise.dtype, self.ids.ravel(), quantile_table(noise.dtype)
-        spatial = self.filter.astype(dtype)
-        memory, fresh, scale = (
-            a.astype(dtype).ravel() for a in (self.memory, self.fresh, self.scale)
-        )
-        rows = (self.points + self.ids.shape[1] * np.arange(len(self.scale))[:, None]).ravel()
+        spatial, scale = self.filter.astype(dtype), np.ascontiguousarray(self.scale, dtype)
+        memory, fresh = (a.astype(dtype).ravel() for a in (self.memory, self.fresh))
         carried = np.zeros((len(members), len(ids)), dtype)
-        shocks = np.empty((len(ids), SEGMENT), dtype)
-        field = np.empty((*self.filter.weights.shape[:2], SEGMENT), dtype)
         roots = [noise.key(Use.LOCAL, member) for member in members]
-        wanted = positions // SEGMENT
-        for segment in np.unique(wanted[:, None] - np.arange(self._warm_up + 1)):
-            steps = positions[wanted == segment] - segment * SEGMENT
-            values = np.zeros((SEGMENT if len(steps) else 0, len(members), len(rows)), dtype)
-            slow = self._slow_nodes(segment, dtype) if self.slow and len(steps) else None
+
+        def remembering(column: int, segment: int, shocks: ndarray) -> None:
+            keys = roots[column].keys(-1, segment * (SEGMENT // 4) + np.arange(SEGMENT // 4))
+            kernels.addressed_normals(keys, ids, table, shocks)
+            kernels.persist(shocks, memory, fresh, carried[column])
+
+        def add(values: ndarray, earlier: ndarray, segment: int, steps: ndarray) -> ndarray:
+            shocks = np.empty((len(ids), SEGMENT), dtype)
+            maps = np.empty((*spatial.weights.shape[:2], SEGMENT), dtype)
+            slow = self._slow_nodes(segment, dtype) if self.slow else None
+            out = values.reshape(len(values), -1, values.shape[-1])
             for column, root in enumerate(roots):
-                keys = root.keys(-1, segment * (SEGMENT // 4) + np.arange(SEGMENT // 4))
-                kernels.addressed_normals(keys, ids, table, shocks)
-                kernels.persist(shocks, memory, fresh, carried[column])
+                for before in earlier:
+                    remembering(column, before, shocks)
+                remembering(column, segment, shocks)
                 if slow:
                     spacings, groups, sizes, weights = slow
                     nodes = np.empty_like(sizes)
                     kernels.addressed_normals(root.keys(spacings, groups), ids, table, nodes)
                     nodes *= sizes
                     shocks += nodes @ weights
-                if len(steps):
-                    spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=field)
-                    kernels.add_by_time(field.reshape(-1, SEGMENT), rows, scale, values, column)
-            if len(steps):
-                values = values.reshape(SEGMENT, len(members), *self.scale.shape)
-                yield values if len(steps) == SEGMENT else values[steps]
+                spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=maps)
+                for field, own in enumerate(maps if len(steps) == SEGMENT else maps.take(steps, 2)):
+                    kernels.add_by_time(
+                        own, self.points, scale[field], out, column * len(maps) + field
+                    )
+            return values
 
-    @property
+        done = positions[0] // SEGMENT - self._warm_up - 1
+        for part in segment_slices(positions):
+            (segment, *_), steps = np.divmod(positions[part], SEGMENT)
+            earlier = np.arange(max(done + 1, segment - self._warm_up), segment)
+            done = segment
+            yield add(next(segments), earlier, segment, steps)
+
+    @cached_property
     def _warm_up(self) -> int:
         """The segments after which a start from zero is forgotten."""
         steps = np.log(FORGOTTEN) / np.log(np.abs(self.memory).max() + 1e-300)
