@@ -3,8 +3,8 @@
     python benchmarks/speed.py [PART ...]
 
 The parts are year, lazy, compiled, sites, basis, weekly, decade and globe. They take about
-25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and v10,
-ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
+25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and
+v10, ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
 
 import sys

@@ -11,7 +11,7 @@ from xosg._inputs.source import split
 from xosg._labels.grids import Footprint
 from xosg._model import bounds, censoring
 from xosg._model.noise import SEGMENT, segment_slices
-from xosg._runtime import single_threaded_blas, warn
+from xosg._runtime import release_memory, single_threaded_blas, warn
 from xosg._state.state import Emulator
 from xosg._workflows.anomalies import Anomalies
 from xosg._workflows.forcing import Forcing
@@ -22,6 +22,7 @@ from xosg.errors import InputError
 
 # A part is drawn in batches of about this many values, of the model or of the result.
 _BATCH_VALUES = 12_000_000
+_LARGE_STEP_VALUES = 50_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class MemberGenerator:
     def draw(
         self, forcing: Forcing, first: int, count: int, start: int, stop: int
     ) -> list[ndarray]:
+        if self.values_a_step > _LARGE_STEP_VALUES:
+            release_memory()
         out = self.empty(count, stop - start)
         with single_threaded_blas():
             self.fill(out, forcing, first, slice(start, stop))
