@@ -53,6 +53,8 @@ class Dynamics:
     sums: LagSums
     points: Pointwise
     order: int
+    # Whether the autocovariances past lag 1 are needed, which cost a large simple model much.
+    all_lags: bool = False
 
     @property
     def spread(self) -> Spread:
@@ -118,7 +120,7 @@ class Dynamics:
         persistence = (own.reshape(-1, *weights.shape) * weights).sum(axis=2)
         rank = (self.spread.members - 1) * self.spread.steps
         simple = SimpleModel(latent[0], rank, persistence, weights)
-        return FastPart(*stable_var(latent, simple, shrink))
+        return FastPart(*stable_var(latent, simple, shrink, self.order if self.all_lags else 1))
 
     @cached_property
     def whole(self) -> "FastPart":
@@ -138,7 +140,7 @@ class Dynamics:
 @dataclass(frozen=True)
 class FastPart:
     var: Process
-    lagged: ndarray  # its own autocovariances, from lag 0 to its order
+    lagged: ndarray  # its own autocovariances, from lag 0
 
     def autocovariances(self, vectors: ndarray, count: int) -> ndarray:
         """(lag from 0, vector, vector) for the columns of `vectors`."""

@@ -107,6 +107,9 @@ class Moments(MomentsBase[MomentRecord]):
             covered=covered,
         )
 
+    def dynamics(self, record: MomentRecord, bounds: BoundEffects | None) -> Dynamics:
+        return replace(super().dynamics(record, bounds), all_lags=record.steps >= FEWEST_STEPS)
+
     def _in_time(
         self, period: Period[MomentRecord], dynamics: Dynamics
     ) -> tuple[ResidualFit, FastPart, SlowPart | None]:

@@ -11,6 +11,7 @@ the basis' ripples. So where maps are still too rough, the residual is made smal
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -30,7 +31,7 @@ from xosg._model.vecchia import Families
 _EXPONENTS = np.array([0, 0.1, 0.25, 0.5, 0.8])
 _SAMPLE = 400
 # The residual keeps at least this much of its share.
-_LEAST_RESIDUAL = 0.6
+_LEAST_RESIDUAL = 0.75
 
 
 @dataclass(frozen=True)
@@ -76,20 +77,31 @@ class _Spectrum:
         patterns = (axes / sizes @ vectors).T @ loadings
         return cls(values.clip(0), patterns, axes * sizes @ vectors, residual_share)
 
-    def raised(self, exponent: float) -> tuple[ndarray, ndarray, ndarray]:
-        """Factors on the patterns' variances and on each point's, and the residual's new share."""
+    @cached_property
+    def _squares(self) -> ndarray:
+        return np.square(self.patterns)
+
+    def raised(self, exponent: float) -> "_Raised":
         modes, points = self.patterns.shape
         # The residual is spread over the patterns that the basis lacks, though not evenly.
         typical = 2 * self.residual_share.sum() / max(points - modes, 1)
         gains = np.maximum(self.values, min(typical, self.values[-1]) + 1e-4) ** exponent
-        residual = self.residual_share * gains.min()
-        scale = ratio(np.ones(points), (gains * self.values) @ self.patterns**2 + residual)
-        return gains, scale, residual * scale
+        held, residual = (gains * self.values) @ self._squares, self.residual_share * gains.min()
+        scale = ratio(np.ones(points), held + residual)
+        return _Raised(gains, gains * self.values, scale, residual * scale)
 
-    def factor(self, exponent: float) -> tuple[ndarray, ndarray]:
-        """A root (pattern, point) of the Slepian part's covariance, and the residual's share."""
-        gains, scale, share = self.raised(exponent)
-        return np.sqrt(gains * self.values)[:, None] * self.patterns * np.sqrt(scale), share
+    def among(self, raised: "_Raised", points: ndarray) -> ndarray:
+        """The Slepian part's covariances between these points."""
+        own = self.patterns[:, points] * np.sqrt(raised.scale[points])
+        return (own.T * raised.variances) @ own
+
+
+@dataclass(frozen=True)
+class _Raised:
+    gains: ndarray  # on the patterns' variances
+    variances: ndarray
+    scale: ndarray  # on each point's variance, which makes it 1 again
+    share: ndarray  # of the residual
 
 
 def sharpened(
@@ -109,24 +121,25 @@ def sharpened(
         if len(own) < 2 or not own.any():
             continue
         spectrum = _Spectrum.of(own, smooth.covariances[0][field, field], shares[field])
-        factors = [spectrum.factor(exponent) for exponent in _EXPONENTS]
+        trials = [spectrum.raised(exponent) for exponent in _EXPONENTS]
         size = (geometry.weights * np.sqrt(spread.sums.m2[field]))[sample]
-        among = [factor[:, sample].T @ factor[:, sample] for factor, _ in factors]
+        among = [spectrum.among(trial, sample) for trial in trials]
         kept = [
             size @ (rho * weakened[field] * censoring(wanted.linear_share[field], rho)) @ size
             for rho in among
         ]
-        pairs = _Neighbours.of(wanted, texture, field)
-        smoothness = np.array([-np.sum(pairs.roughness(*factor)) for factor in factors])
+        pairs = _Neighbours.of(wanted, texture, field, spectrum.patterns)
+        smoothness = np.array([-np.sum(pairs.roughness(trial)) for trial in trials])
         exponent = min(
             _reaching(size @ among[0] @ size, np.array(kept)),
             _reaching(-pairs.wanted.sum(), smoothness) if pairs.exists.any() else np.inf,
         )
         area[field] = np.interp(exponent, _EXPONENTS, ratio(np.array(kept), size @ among @ size, 1))
-        gains, scale, share = spectrum.raised(exponent)
-        shares[field] = share * pairs.residual_factor(*spectrum.factor(exponent), geometry.families)
-        scale *= ratio(1 - shares[field], 1 - share)
-        loadings[field] = spectrum.from_modes * np.sqrt(gains) @ spectrum.patterns * np.sqrt(scale)
+        raised = spectrum.raised(exponent)
+        shares[field] = raised.share * pairs.residual_factor(raised, geometry.families)
+        scale = raised.scale * ratio(1 - shares[field], 1 - raised.share)
+        loadings[field] = spectrum.from_modes * np.sqrt(raised.gains) @ spectrum.patterns
+        loadings[field] *= np.sqrt(scale)
     return replace(
         smooth, loadings=loadings, residual_share=shares, area_attenuation=area.clip(0.1, 1)
     )
@@ -140,29 +153,37 @@ class _Neighbours:
     exists: ndarray
     wanted: ndarray
     of_residual: ndarray
+    products: ndarray  # (side, pattern, point): of each pattern at a point and at its neighbour
 
     @classmethod
-    def of(cls, wanted: Pointwise, texture: Texture, field: int) -> Self:
+    def of(cls, wanted: Pointwise, texture: Texture, field: int, patterns: ndarray) -> Self:
         varies, neighbours = wanted.spread.sums.m2[field] > 0, wanted.neighbours
         exists = (neighbours != np.arange(len(varies))) & varies & varies[neighbours]
         own = (
             exists * (1 - correlation[:, field])
             for correlation in (wanted.adjacent, texture.adjacent)
         )
-        return cls(neighbours, exists, next(own), next(own))
+        return cls(
+            neighbours,
+            exists,
+            next(own),
+            next(own),
+            np.stack([patterns * patterns.take(n, axis=1) for n in neighbours]),
+        )
 
-    def roughness(self, factor: ndarray, share: ndarray) -> tuple[ndarray, ndarray]:
-        """What the Slepian part gives, and what the residual does."""
-        rows, size = np.ascontiguousarray(factor.T), np.sqrt(share)
-        smooth = np.square(rows - rows[self.neighbours]).sum(axis=-1) / 2
-        unequal = np.square(size - size[self.neighbours]) / 2
-        return smooth * self.exists, (
-            size * size[self.neighbours] * self.of_residual + unequal
-        ) * self.exists
+    def roughness(self, raised: _Raised) -> tuple[ndarray, ndarray]:
+        """What the Slepian part gives, and what the residual does: half the variance of a step."""
 
-    def residual_factor(self, factor: ndarray, share: ndarray, families: Families) -> ndarray:
+        def step(variance: ndarray, covariance: ndarray) -> ndarray:
+            return ((variance + variance[self.neighbours]) / 2 - covariance) * self.exists
+
+        scale, share = (np.sqrt(x * x[self.neighbours]) for x in (raised.scale, raised.share))
+        smooth = step(1 - raised.share, raised.variances @ self.products * scale)
+        return smooth, step(raised.share, share * (1 - self.of_residual))
+
+    def residual_factor(self, raised: _Raised, families: Families) -> ndarray:
         """On the residual's share, for about the wanted roughness over each point's family."""
-        smooth, rough = self.roughness(factor, share)
+        (smooth, rough), share = self.roughness(raised), raised.share
         # What the residual gives up goes to the Slepian part, which has a roughness too.
         saved = rough - smooth * ratio(share, 1 - share)
         pooled = [x.sum(axis=0) for x in (smooth + rough - self.wanted, saved)]

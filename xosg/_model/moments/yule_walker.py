@@ -151,8 +151,10 @@ def shrinkage(rows: float, regressors: int) -> float:
     return float(np.clip((2 - rows / regressors) / 1.5, 0, 1)) if regressors else 0.0
 
 
-def stable_var(lagged: ndarray, simple: SimpleModel, shrink: float) -> tuple[Process, ndarray]:
-    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations up to its order.
+def stable_var(
+    lagged: ndarray, simple: SimpleModel, shrink: float, lags: int
+) -> tuple[Process, ndarray]:
+    """Yule-Walker, repaired as little as makes it stable, and its autocorrelations to `lags`.
 
     The repair adds white noise, which mends what the Tukey inversion bent, and past one per cent
     of it also leans on the simple model, which is always stable.
@@ -166,4 +168,4 @@ def stable_var(lagged: ndarray, simple: SimpleModel, shrink: float) -> tuple[Pro
         var = yule_walker(mended)
         if var is not None and var.memory is not None:
             return var, mended
-    return simple.process(), simple.lagged(len(simple.persistence) + 1)
+    return simple.process(), simple.lagged(lags + 1)
