@@ -47,7 +47,8 @@ def test_the_filter_gives_a_known_covariance(parents, tolerance):
     factor = spatial.astype(np.dtype(float))(np.eye(SEGMENT)[None])[0]
     np.testing.assert_allclose(factor @ factor.T, correlation, atol=tolerance)
     np.testing.assert_allclose(
-        spatial.covariances(np.zeros((1, SEGMENT), int))[0].ravel(), (factor**2).sum(axis=1)
+        spatial.covariances(np.zeros((1, SEGMENT), int), np.dtype(float))[0].ravel(),
+        (factor**2).sum(axis=1),
     )
     needed = spatial.ancestors(np.array([20]))
     part = spatial.at(needed).astype(np.dtype(float))(np.eye(SEGMENT)[None, needed])[0]

@@ -1,6 +1,7 @@
 """The loops that NumPy cannot vectorise, compiled by numba. Import this only where it is used.
 
-Arrays here are point by point, with time or some other sample along the last axis.
+Arrays here are point by point, with time or some other sample along the last axis. Callers make
+all the arrays, since a kernel that allocates takes twice as long to compile.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,8 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.noise import FAR_BINS, SEGMENT
+from xosg._model.noise import FAR_BINS, GOLDEN, SEGMENT, scrambled
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BIN = np.uint64(0xFFFF)
 
 
@@ -21,6 +21,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         "nogil": True,
         "fastmath": {"contract", "reassoc"},
         "error_model": "numpy",
+        "no_cfunc_wrapper": True,
     }
     try:
         return numba.njit(cache=True, **options)(function)
@@ -28,21 +29,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-@numba.njit(inline="always")
-def _scrambled(bits: np.uint64) -> np.uint64:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
-
-@_compiled
-def derived_keys(key: np.uint64, streams: ndarray, indices: ndarray) -> ndarray:
-    keys = np.empty(len(indices), np.uint64)
-    for i in range(len(keys)):
-        own = _scrambled(key + np.uint64(streams[i]) * _GOLDEN)
-        keys[i] = _scrambled(own + np.uint64(indices[i]) * _GOLDEN)
-    return keys
+_scrambled = numba.njit(inline="always")(scrambled)
 
 
 @_compiled
@@ -52,7 +39,7 @@ def addressed_normals(keys: ndarray, ids: ndarray, table: ndarray, out: ndarray)
     `table` is `noise.quantile_table`.
     """
     for i in range(len(ids)):
-        offset = np.uint64(ids[i]) * _GOLDEN
+        offset = np.uint64(ids[i]) * GOLDEN
         for k in range(len(keys)):
             bits = _scrambled(keys[k] + offset)
             for lane in range(4):
@@ -80,13 +67,12 @@ def persist(x: ndarray, memory: ndarray, fresh: ndarray, carried: ndarray) -> No
 
 @_compiled
 def colour(
-    shocks: ndarray, mixing: ndarray, parents: ndarray, weights: ndarray, x: ndarray
+    shocks: ndarray, mixing: ndarray, parents: ndarray, weights: ndarray, x: ndarray, row: ndarray
 ) -> None:
     """x[f, p] = Σ_g mixing[p, f, g] shocks[g, p] + Σ_j weights[f, p, j] x[f, parents[p, j]].
 
-    Points are taken in order, and each one's parents come before it, or are −1.
+    Points are taken in order. Each one's parents come before it, or are −1. `row` is scratch.
     """
-    row = np.empty(SEGMENT, x.dtype)
     for f in range(x.shape[0]):
         for p in range(x.shape[1]):
             for t in range(SEGMENT):
@@ -108,8 +94,9 @@ def colour(
 def add_by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, middle: int) -> None:
     """out[t, middle, i] += scale[i] x[rows[i], t]."""
     for start in range(0, len(rows), 16):
+        stop = start + 16 if start + 16 < len(rows) else len(rows)
         for t in range(len(out)):
-            for i in range(np.uint64(start), np.uint64(min(start + 16, len(rows)))):
+            for i in range(np.uint64(start), np.uint64(stop)):
                 out[t, middle, i] += scale[i] * x[np.uint64(rows[i]), t]
 
 
@@ -118,35 +105,31 @@ def by_point(values: ndarray, first: int, middle: int, x: ndarray) -> None:
     """x[i, t] = values[first + t, middle, i], or 0 past their end."""
     count = len(values) - first
     for start in range(0, len(x), 16):
+        stop = start + 16 if start + 16 < len(x) else len(x)
         for t in range(x.shape[1]):
-            for i in range(np.uint64(start), np.uint64(min(start + 16, len(x)))):
+            for i in range(np.uint64(start), np.uint64(stop)):
                 x[i, t] = values[np.uint64(first + t), middle, i] if t < count else 0
 
 
 @_compiled
-def pair_products(values: ndarray, pairs: ndarray, out: ndarray) -> None:
-    """Add Σ_r values[r, f, i] values[r, f, j] to out[f, k], for each pair k = (i, j)."""
-    x = np.empty((values.shape[2], 2 * SEGMENT), values.dtype)
-    for f in range(values.shape[1]):
-        for first in range(0, len(values), 2 * SEGMENT):
-            by_point(values, first, f, x)
-            for k in range(len(pairs)):
-                i, j = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
-                total = x.dtype.type(0)
-                for r in range(2 * SEGMENT):
-                    total += x[i, r] * x[j, r]
-                out[f, k] += total
+def pair_products(x: ndarray, pairs: ndarray, out: ndarray, zero: float) -> None:
+    """Add x[i] · x[j] to out[k], for each pair k = (i, j), summing in the precision of `zero`."""
+    for k in range(len(pairs)):
+        i, j, total = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), zero
+        for t in range(2 * SEGMENT):
+            total += x[i, t] * x[j, t]
+        out[k] += total
 
 
 @_compiled
 def lay_out(values: ndarray, member: int, field: int, point_at: ndarray, out: ndarray) -> None:
     """out[t, l, cell] = values[t, member, field + l, point_at[cell]], or NaN past the last one."""
-    points = values.shape[3]
-    row = np.empty(points + 1, out.dtype)
-    row[points] = np.nan
     for t in range(out.shape[0]):
         for level in range(out.shape[1]):
-            for p in range(points):
-                row[p] = values[t, np.uint64(member), np.uint64(field + level), p]
+            own = np.uint64(field + level)
             for cell in range(out.shape[2]):
-                out[t, level, cell] = row[np.uint64(point_at[cell])]
+                point = point_at[cell]
+                if point < values.shape[3]:
+                    out[t, level, cell] = values[t, np.uint64(member), own, np.uint64(point)]
+                else:
+                    out[t, level, cell] = np.nan

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -11,6 +12,14 @@ from numpy import ndarray
 SEGMENT = 64
 # The bins beyond 3.1 standard deviations, which are too wide to be stood for by their middles.
 FAR_BINS = 128
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def scrambled(bits: Any) -> Any:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), on 64 bits or arrays."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
 
 
 def _quantile(bins: ndarray, within: ndarray | float) -> ndarray:
@@ -48,10 +57,8 @@ class Key:
 
     def keys(self, stream: ndarray | int, indices: ndarray) -> ndarray:
         """For `kernels.addressed_normals`: a key for each index of a numbered stream."""
-        from xosg._model import kernels
-
-        streams = np.broadcast_to(stream, indices.shape).astype(np.int64)
-        return kernels.derived_keys(self.bits, streams, indices.astype(np.int64))
+        own = scrambled(self.bits + np.atleast_1d(stream).astype(np.uint64) * GOLDEN)
+        return scrambled(own + indices.astype(np.uint64) * GOLDEN)
 
     def normals(self, stream: int, indices: ndarray, size: int) -> ndarray:
         """(index, size)."""

@@ -53,7 +53,11 @@ class Families:
 
         out = np.zeros((values.shape[-2], len(self.pairs)))
         rows = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
-        kernels.pair_products(rows, self.pairs, out)
+        by_point = np.empty((rows.shape[2], 2 * SEGMENT), rows.dtype)
+        for field, total in enumerate(out):
+            for first in range(0, len(rows), 2 * SEGMENT):
+                kernels.by_point(rows, first, field, by_point)
+                kernels.pair_products(by_point, self.pairs, total, rows.dtype.type(0))
         return out
 
     def squares(self, products: ndarray) -> ndarray:
@@ -112,7 +116,9 @@ class Filter:
         from xosg._model import kernels
 
         out = np.empty((*self.weights.shape[:2], SEGMENT), shocks.dtype) if out is None else out
-        kernels.colour(shocks, self.mixing, self.parents, self.weights, out)
+        kernels.colour(
+            shocks, self.mixing, self.parents, self.weights, out, np.empty(SEGMENT, out.dtype)
+        )
         return out
 
     def ancestors(self, points: ndarray) -> ndarray:
@@ -131,16 +137,16 @@ class Filter:
         parents = np.where(parents < 0, -1, np.searchsorted(points, parents))
         return type(self)(parents, self.weights[:, points], self.mixing[points])
 
-    def covariances(self, others: ndarray) -> tuple[ndarray, ndarray]:
+    def covariances(self, others: ndarray, dtype: np.dtype) -> tuple[ndarray, ndarray]:
         """The covariances that independent shocks of unit variance give.
 
         They are those between fields, (point, field, field), and those of each point with its
         `others` (side, point), as (field, side, point). They are exact on up to `_MOST_PROBES`
         points, and on more are estimated from as many draws.
         """
-        own, (points, fields, inputs) = self.astype(np.dtype(float)), self.mixing.shape
+        own, (points, fields, inputs) = self.astype(dtype), self.mixing.shape
         between, across = np.zeros((points, fields, fields)), np.zeros((fields, *others.shape))
-        for shocks in _probes(inputs, points, np.dtype(float)):
+        for shocks in _probes(inputs, points, dtype):
             response = own(shocks)
             between += response.swapaxes(0, 1) @ response.transpose(1, 2, 0)
             for field, total in zip(response, across, strict=True):

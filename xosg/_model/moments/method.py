@@ -116,7 +116,9 @@ class Moments(MomentsBase[MomentRecord]):
         record = period.record
         share = record.texture.share(self.geometry.families, dynamics.spread)
         smooth = SlepianPart.of(dynamics.spread, dynamics.whole.lagged, share)
-        texture = Texture.of(record.texture, self.geometry, self.members)
+        texture = Texture.of(
+            record.texture, self.geometry, self.members, record.edges.anomalies.dtype
+        )
         smooth = sharpened(
             smooth,
             sums=record.coherence,

@@ -11,6 +11,7 @@ from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Steps
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.spread import Spread
+from xosg._model.noise import GOLDEN
 from xosg._model.sums import Arrays, stored
 
 # Working out the residual costs as much as projecting. So a model with more than this many values
@@ -46,7 +47,7 @@ class TextureSums(Arrays):
         sampled = np.ones(len(positions), bool)
         if steps.basis.size > _LARGE_BASIS:
             # Multiples of the golden ratio favour no hour of the day, and no season.
-            sampled = positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) < 2**62
+            sampled = positions.astype(np.uint64) * GOLDEN < 2**62
         samples = [sampled] if _is_long(len(positions), steps.members) else [sampled, ~sampled]
         return cls(
             steps=np.array([float(rows.sum()) for rows in samples]),
@@ -82,7 +83,7 @@ class Texture:
     adjacent: ndarray  # (side, field, point): the correlation that it gives neighbours
 
     @classmethod
-    def of(cls, sums: TextureSums, geometry: LocalGeometry, members: int) -> Self:
+    def of(cls, sums: TextureSums, geometry: LocalGeometry, members: int, dtype: np.dtype) -> Self:
         families, order, rank = geometry.families, geometry.order, geometry.rank
         correlations, samples = (
             families.correlations(sums.local.sum(axis=0)),
@@ -94,7 +95,7 @@ class Texture:
             geometry.ordered_parents, np.stack(weights)[:, order], np.stack(left).T[order, :, None]
         )
         others = rank[geometry.neighbours[:, order]]
-        between, across = spatial.covariances(others)
+        between, across = spatial.covariances(others, dtype)
         size = np.sqrt(between.diagonal(axis1=1, axis2=2))
         across /= size.T[:, None] * size.T[:, others]
         alike = between / (size[:, :, None] * size[:, None])
