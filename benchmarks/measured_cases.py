@@ -57,7 +57,8 @@ def era5_means(folder, method):
 def _seas5(real, method, steps_a_day):
     windows = {"a day": steps_a_day, "30 days": 30 * steps_a_day, "90 days": 90 * steps_a_day}
     windows["the whole run"] = real.sizes["time"]
-    return window_figures(drawn(real.osg.fit(method=method), MEMBERS), real, windows)
+    # A member has only one mean over the whole run, so 200 would leave 5% of noise.
+    return window_figures(drawn(real.osg.fit(method=method), 2000), real, windows)
 
 
 def seas5_korea(folder, method):
