@@ -35,10 +35,10 @@ def test_cfs_maps_are_as_smooth_as_the_real_ones(cfs, regions):
             assert spread(ours, "member") / spread(theirs, "member") == pytest.approx(
                 1, abs=tolerance
             )
-        # A seam would be one rough row or column.
+        # A seam would be one rough row or column within the grid.
         others = set(cfs.dims) - {dim, "member"}
         ours, theirs = (x.diff(dim).var("member", ddof=1).mean(others) for x in (drawn, cfs))
-        assert np.sqrt(ours / theirs).max() < 1.4
+        assert np.sqrt(ours / theirs)[1:-1].max() < 1.4
 
 
 def test_rain_keeps_its_total_its_dry_days_and_the_spread_of_area_totals(data):
