@@ -1,6 +1,7 @@
 """Interpolating from the points of a footprint to any positions."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -19,9 +20,16 @@ if TYPE_CHECKING:
 _NUDGE = np.array([1e-8, 2e-8, 4e-8])
 
 
+def _in_precision(matrix: "csr_array", dtype: np.dtype) -> "csr_array":
+    """As `astype`, without its checks, which cost more than a small product."""
+    own = copy(matrix)
+    own.data = matrix.data.astype(dtype, copy=False)
+    return own
+
+
 def weighted(matrix: "csr_array", values: ndarray) -> ndarray:
     """From (..., point) to (..., position), for weights (position, point)."""
-    result = matrix.astype(values.dtype) @ values.reshape(-1, values.shape[-1]).T
+    result = _in_precision(matrix, values.dtype) @ values.reshape(-1, values.shape[-1]).T
     return np.ascontiguousarray(result.T).reshape(*values.shape[:-1], -1)
 
 

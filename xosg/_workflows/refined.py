@@ -22,6 +22,7 @@ from xosg._model import bounds
 from xosg._model.arrays import ratio
 from xosg._model.bridge import REACH, Bridge, Ticks, mean_product, products
 from xosg._model.noise import SEGMENT, segment_slices
+from xosg._runtime import threaded_map
 from xosg._workflows.anomalies import Anomalies
 
 # The draw from which a model's correlations are measured.
@@ -85,9 +86,13 @@ class Refined:
     def _probe(self, count: int, length: int) -> Iterator[ndarray]:
         """Members at the points, a few at a time. They are the same for every request."""
         steps, width = np.arange(length), len(self.limits) * max(self.weights.anomaly.shape)
-        for some in split(0, count, max(_PROBE_VALUES // (length * width), 1)):
+        most = min(max(_PROBE_VALUES // (length * width), 1), count // 2)
+
+        def draw(some: slice) -> ndarray:
             members = np.arange(some.start, some.stop)
-            yield self._at_points(_PROBE_SEED, members, steps, steps[None, [0, -1]])
+            return self._at_points(_PROBE_SEED, members, steps, steps[None, [0, -1]])
+
+        return threaded_map(draw, split(0, count, most))
 
     def _gain(self, length: int) -> ndarray:
         at_points = between = np.zeros(())
