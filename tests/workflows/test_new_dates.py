@@ -140,3 +140,10 @@ def test_a_mean_outside_the_bounds_gives_a_warning(ds):
     state = (ds + 50).osg.fit(bounds={"v10": (0, None)})
     with pytest.warns(XosgWarning, match="mean of v10 often lies outside its bounds"):
         state.osg.emulate(1, mean=ds.mean("number") - 50)
+
+
+def test_a_state_with_plain_numbers_for_times_takes_a_mean_that_looks_dated(ds):
+    state = ds.assign_coords(time=np.arange(96)).osg.fit(modes=3)
+    times = 20200101 + np.arange(5)
+    mean = ds.isel(time=slice(5)).mean("number").assign_coords(time=times)
+    np.testing.assert_array_equal(state.osg.emulate(2, mean=mean, seed=0).time, times)

@@ -177,6 +177,7 @@ class Supplied:
             hints=part.layout.hints(part.footprint.grid),
             variables=names,
             has_members=False,
+            undated=state.timeline.calendar.name == "numbers",
         )
         state.timeline.calendar.check_same(found.calendar, what)
         return cls(found, part.layout, what)
