@@ -9,6 +9,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import ndarray
 
 from xosg._model.noise import FAR_BINS, GOLDEN, SEGMENT, scrambled
@@ -30,6 +32,19 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _scrambled = numba.njit(inline="always")(scrambled)
+
+
+@intrinsic
+def _row_like(_: Any, array: Any) -> Any:
+    """Room for a segment's values on the stack, from where the compiler moves them to registers.
+
+    That is three times as fast as an array, which for all it knows overlaps the others.
+    """
+
+    def allocate(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(array.dtype), size=SEGMENT)
+
+    return numba.types.CPointer(array.dtype)(array), allocate
 
 
 @_compiled
@@ -67,12 +82,13 @@ def persist(x: ndarray, memory: ndarray, fresh: ndarray, carried: ndarray) -> No
 
 @_compiled
 def colour(
-    shocks: ndarray, mixing: ndarray, parents: ndarray, weights: ndarray, x: ndarray, row: ndarray
+    shocks: ndarray, mixing: ndarray, parents: ndarray, weights: ndarray, x: ndarray
 ) -> None:
     """x[f, p] = Σ_g mixing[p, f, g] shocks[g, p] + Σ_j weights[f, p, j] x[f, parents[p, j]].
 
-    Points are taken in order. Each one's parents come before it, or are −1. `row` is scratch.
+    Points are taken in order. Each one's parents come before it, or are −1.
     """
+    row: ndarray = _row_like(x)  # type: ignore[call-arg]
     for f in range(x.shape[0]):
         for p in range(x.shape[1]):
             for t in range(SEGMENT):

@@ -116,9 +116,7 @@ class Filter:
         from xosg._model import kernels
 
         out = np.empty((*self.weights.shape[:2], SEGMENT), shocks.dtype) if out is None else out
-        kernels.colour(
-            shocks, self.mixing, self.parents, self.weights, out, np.empty(SEGMENT, out.dtype)
-        )
+        kernels.colour(shocks, self.mixing, self.parents, self.weights, out)
         return out
 
     def ancestors(self, points: ndarray) -> ndarray:
