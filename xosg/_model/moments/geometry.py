@@ -11,6 +11,7 @@ from numpy import ndarray
 from xosg._model.method import Geometry
 from xosg._model.sums import stored
 from xosg._model.vecchia import PARENTS, Families
+from xosg._runtime import blas_for
 from xosg._slepian import ordering
 
 _MOST_PATTERNS = 32
@@ -66,14 +67,18 @@ class LocalGeometry(Geometry):
         first, second = self.vectors[self.families.pairs.T]
         return np.linalg.norm(first - second, axis=1)
 
+    def pattern_count(self, fields: int) -> int:
+        return min(_MOST_PATTERNS, max(_MOST_PATTERNS_OF_ALL_FIELDS // fields, 1), len(self.order))
+
     def broad_patterns(self, fields: int) -> ndarray:
         """(pattern, point), orthonormal: the area mean, then bumps about the coarsest points."""
-        count = min(_MOST_PATTERNS, max(_MOST_PATTERNS_OF_ALL_FIELDS // fields, 1), len(self.order))
+        count = self.pattern_count(fields)
         centres = self.order[: count - 1]
         chords = scipy.spatial.distance.cdist(self.vectors[centres], self.vectors)
         width = max(chords[:, self.order[count - 1]].min(initial=2), 1e-9)
         bumps = np.exp(-np.square(chords / width))
         # A spike keeps them independent, even about two stations in one place.
         bumps[np.arange(len(centres)), centres] += 0.1
-        patterns, triangle = np.linalg.qr(np.vstack([self.weights, bumps]).T)
+        with blas_for(count):
+            patterns, triangle = np.linalg.qr(np.vstack([self.weights, bumps]).T)
         return (patterns * np.where(triangle.diagonal() < 0, -1, 1)).T

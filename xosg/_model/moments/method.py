@@ -57,13 +57,13 @@ class Moments(MomentsBase[MomentRecord]):
         return self.projectors[np.dtype(float)] @ (self.basis @ self._patterns.T)
 
     def empty_record(self, dtype: np.dtype) -> MomentRecord:
-        edges = self.no_edges(dtype)
+        edges, patterns = self.no_edges(dtype), self.geometry.pattern_count(self.fields)
         return MomentRecord(
             core=CoreSums.zeros(self.sizes),
             edges=edges,
             texture=TextureSums.empty(self.fields, self.geometry),
             coherence=CoherenceSums.zeros(self.sizes | {"pair": len(self.geometry.families.pairs)}),
-            windows=Windows.empty(edges.anomalies.shape[1:], len(self._patterns), dtype),
+            windows=Windows.empty(edges.anomalies.shape[1:], patterns, dtype),
             covered=np.empty((0, 2), np.int64),
         )
 
