@@ -75,14 +75,15 @@ def test_memory_is_scipys_filter():
 
 
 def test_addressed_normals_are_normal_independent_and_fixed_by_their_address():
-    key = Noise(3, 0, np.dtype(float)).key(Use.LOCAL, 0)
-    x = key.normals(0, np.arange(-500, 500), 1000)
+    key = Noise(3, 0, np.dtype(float)).key(Use.LOCAL, np.arange(2))
+    x, second = key.normals(0, np.arange(-500, 500), 1000)
     assert scipy.stats.kstest(x.ravel(), "norm").pvalue > 0.01
     assert np.abs(x).max() > 4.4
-    other = key.normals(1, np.arange(-500, 500), 1000)
-    for a, b in ((x[1:], x[:-1]), (x[:, 1:], x[:, :-1]), (x[:, 4:], x[:, :-4]), (x, other)):
+    other = key.normals(1, np.arange(-500, 500), 1000)[0]
+    shifted = (x[1:], x[:-1]), (x[:, 1:], x[:, :-1]), (x[:, 4:], x[:, :-4])
+    for a, b in (*shifted, (x, other), (x, second)):
         assert abs((a * b).mean()) < 4e-3
-    np.testing.assert_array_equal(key.normals(0, np.array([7]), 9)[0], x[507, :9])
+    np.testing.assert_array_equal(key.normals(0, np.array([7]), 9)[0, 0], x[507, :9])
 
 
 @pytest.mark.parametrize("unstructured", [False, True])

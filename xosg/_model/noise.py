@@ -50,24 +50,25 @@ class Use(IntEnum):
 
 @dataclass(frozen=True)
 class Key:
-    """One member's noise for one use, of which any value can be had without those before it."""
+    """Some members' noise for one use, of which any value can be had without those before it."""
 
-    bits: np.uint64
+    bits: ndarray  # (member, 1)
     dtype: np.dtype
 
     def keys(self, stream: ndarray | int, indices: ndarray) -> ndarray:
-        """For `kernels.addressed_normals`: a key for each index of a numbered stream."""
+        """For `kernels.addressed_normals`: the keys (member, index) of a numbered stream."""
         own = scrambled(self.bits + np.atleast_1d(stream).astype(np.uint64) * GOLDEN)
         return scrambled(own + indices.astype(np.uint64) * GOLDEN)
 
     def normals(self, stream: int, indices: ndarray, size: int) -> ndarray:
-        """(index, size)."""
+        """(member, index, size)."""
         from xosg._model import kernels
 
-        keys = self.keys(stream, np.arange(-(-size // 4)))
-        out = np.empty((len(indices), 4 * len(keys)), self.dtype)
-        kernels.addressed_normals(keys, indices.astype(np.int64), quantile_table(self.dtype), out)
-        return out[:, :size]
+        keys, ids = self.keys(stream, np.arange(-(-size // 4))), indices.astype(np.int64)
+        out = np.empty((len(keys), len(ids), 4 * keys.shape[1]), self.dtype)
+        for own, values in zip(keys, out, strict=True):
+            kernels.addressed_normals(own, ids, quantile_table(self.dtype), values)
+        return out[..., :size]
 
 
 @dataclass(frozen=True)
@@ -77,29 +78,34 @@ class Noise:
     dtype: np.dtype
 
     def normals(self, use: Use, member: int, index: int, shape: tuple[int, int]) -> ndarray:
+        return self._blocks(use, member, [index], shape[0] * shape[1]).reshape(shape)
+
+    def segments(self, use: Use, member: int, segments: ndarray, size: int) -> ndarray:
+        """(the steps of these segments, size)."""
+        return self._blocks(use, member, segments.tolist(), SEGMENT * size).reshape(-1, size)
+
+    def _blocks(self, use: Use, member: int, indices: list[int], size: int) -> ndarray:
         """The normal quantile of 16 raw bits, by table, with 48 more bits in the far tails.
 
         This is several times faster than NumPy's normals and, unlike them, fixed across versions.
         """
-        size = shape[0] * shape[1]
-        key = (self.region, use, int(member), *divmod(int(index) % 2**64, 2**32))
-        stream = np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
-        bins = stream.random_raw(-(-size // 4)).astype("<u8", copy=False).view("<u2")[:size]
-        out = quantile_table(self.dtype).take(bins, mode="wrap")
-        far = np.flatnonzero(bins < FAR_BINS)
-        within = ((stream.random_raw(len(far)) >> 16) + 0.5) / 2**48
-        out[far] = _quantile(bins[far], within)
-        return out.reshape(shape)
+        out, tails = np.empty((len(indices), size), self.dtype), []
+        for row, index in enumerate(indices):
+            stream = np.random.SFC64(self._seeds(use, member, *divmod(int(index) % 2**64, 2**32)))
+            bins = stream.random_raw(-(-size // 4)).astype("<u8", copy=False).view("<u2")[:size]
+            quantile_table(self.dtype).take(bins, mode="wrap", out=out[row])
+            (far,) = (bins < FAR_BINS).nonzero()
+            tails.append((far + row * size, bins[far], stream.random_raw(len(far))))
+        far, bins, bits = map(np.concatenate, zip(*tails, strict=True))
+        out.put(far, _quantile(bins, ((bits >> 16) + 0.5) / 2**48))
+        return out
 
-    def key(self, use: Use, member: int) -> Key:
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.region, use, int(member)))
-        return Key(sequence.generate_state(1, np.uint64)[0], self.dtype)
+    def key(self, use: Use, members: ndarray) -> Key:
+        bits = [self._seeds(use, member).generate_state(1, np.uint64) for member in members]
+        return Key(np.stack(bits), self.dtype)
 
-    def segments(self, use: Use, member: int, segments: ndarray, size: int) -> ndarray:
-        """(the steps of these segments, size)."""
-        return np.concatenate(
-            [self.normals(use, member, segment, (SEGMENT, size)) for segment in segments]
-        )
+    def _seeds(self, use: Use, member: int, *place: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.region, use, int(member), *place))
 
 
 def segment_slices(positions: ndarray) -> list[slice]:

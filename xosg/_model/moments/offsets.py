@@ -59,8 +59,8 @@ class SlowModes(Offsets):
         """(node, member, entry)."""
 
         def normals(use: Use, size: int) -> ndarray:
-            own = [noise.key(use, member).normals(spacing, nodes, size) for member in members]
-            return np.stack(own, axis=1).reshape(-1, size)
+            own = noise.key(use, members).normals(spacing, nodes, size)
+            return own.swapaxes(0, 1).reshape(-1, size)
 
         named = self.named[spacing].astype(noise.dtype)
         drawn = normals(Use.SLOW_PATTERNS, len(named)) @ named

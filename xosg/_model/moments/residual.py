@@ -127,26 +127,24 @@ class LocalResidual(Residual):
         spatial, scale = self.filter.astype(dtype), np.ascontiguousarray(self.scale, dtype)
         memory, fresh = (a.astype(dtype).ravel() for a in (self.memory, self.fresh))
         carried = np.zeros((len(members), len(ids)), dtype)
-        roots = [noise.key(Use.LOCAL, member) for member in members]
+        root = noise.key(Use.LOCAL, members)
 
-        def remembering(column: int, segment: int, shocks: ndarray) -> None:
-            keys = roots[column].keys(-1, segment * (SEGMENT // 4) + np.arange(SEGMENT // 4))
-            kernels.addressed_normals(keys, ids, table, shocks)
-            kernels.persist(shocks, memory, fresh, carried[column])
-
-        def add(values: ndarray, earlier: ndarray, segment: int, steps: ndarray) -> ndarray:
+        def add(values: ndarray, run: range, steps: ndarray) -> ndarray:
+            """For the last of a run of segments. Any others only build up the memory."""
             shocks = np.empty((len(ids), SEGMENT), dtype)
             maps = np.empty((*spatial.weights.shape[:2], SEGMENT), dtype)
-            slow = self._slow_nodes(segment, dtype) if self.slow else None
             out = values.reshape(len(values), -1, values.shape[-1])
-            for column, root in enumerate(roots):
-                for before in earlier:
-                    remembering(column, before, shocks)
-                remembering(column, segment, shocks)
-                if slow:
-                    spacings, groups, sizes, weights = slow
-                    nodes = np.empty_like(sizes)
-                    kernels.addressed_normals(root.keys(spacings, groups), ids, table, nodes)
+            fours = np.arange(run.start * SEGMENT // 4, run.stop * SEGMENT // 4)
+            keys = root.keys(-1, fours).reshape(len(members), len(run), -1)
+            if self.slow:
+                spacings, groups, sizes, weights = self._slow_nodes(run[-1], dtype)
+                slow_keys, nodes = root.keys(spacings, groups), np.empty_like(sizes)
+            for column in range(len(members)):
+                for own in keys[column]:
+                    kernels.addressed_normals(own, ids, table, shocks)
+                    kernels.persist(shocks, memory, fresh, carried[column])
+                if self.slow:
+                    kernels.addressed_normals(slow_keys[column], ids, table, nodes)
                     nodes *= sizes
                     shocks += nodes @ weights
                 spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=maps)
@@ -158,10 +156,9 @@ class LocalResidual(Residual):
 
         done = positions[0] // SEGMENT - self._warm_up - 1
         for part in segment_slices(positions):
-            (segment, *_), steps = np.divmod(positions[part], SEGMENT)
-            earlier = np.arange(max(done + 1, segment - self._warm_up), segment)
-            done = segment
-            yield add(next(segments), earlier, segment, steps)
+            segment, steps = positions[part.start] // SEGMENT, positions[part] % SEGMENT
+            first, done = max(done + 1, segment - self._warm_up), segment
+            yield add(next(segments), range(first, segment + 1), steps)
 
     @cached_property
     def _warm_up(self) -> int:
