@@ -8,6 +8,7 @@ import xarray as xr
 from builders import lag_one
 
 import xosg
+from xosg._workflows import derived
 from xosg.errors import InputError
 
 HOURS = pd.date_range("2014-01-02", "2014-01-09", freq="1h")
@@ -296,3 +297,12 @@ def test_months_are_not_split(ds):
     )
     with pytest.raises(InputError, match="step is 1 month"):
         state.osg.emulate(at=pd.date_range("2000-03", periods=9))
+
+
+def test_what_is_remembered_of_one_request_serves_no_other(state):
+    requests = [{"at": FARMS}, {"at": sites(a=(0.4, 43.1), b=(1.1, 44.9), c=(-3.3, 41.5))}]
+    requests += [{"at": FARMS.assign_coords(time=HOURS[:9])}, {"at": FARMS, "variables": "v10"}]
+    in_turn = [state.osg.emulate(2, seed=1, **request) for request in requests]
+    for request, drawn in zip(requests, in_turn, strict=True):
+        derived._remembered.clear()
+        xr.testing.assert_equal(state.osg.emulate(2, seed=1, **request), drawn)

@@ -1,9 +1,12 @@
 """What is derived from a state's sums in order to draw from it, kept from one call to the next."""
 
+import hashlib
+import pickle
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -19,35 +22,49 @@ from xosg._state.state import State
 
 Result = TypeVar("Result")
 
-# The states whose models are remembered have sums of at most this size between them, apart from
-# the latest. A model takes about as much memory as its sums.
+# Of what is remembered, apart from the latest.
 _MOST_BYTES = 500e6
-_MOST_STATES = 256
+_MOST_RESULTS = 256
 _remembered: OrderedDict[str, tuple[int, Any]] = OrderedDict()
 _lock = threading.Lock()
 
 
 def remembered(
-    state: State, derive: Callable[[State], Result], along_with: Sequence[State] = ()
+    what: object, states: Sequence[State], derive: Callable[[], Result], size: int
 ) -> Result:
-    """`derive(state)`, unless it has been worked out for states with the same checksums."""
-    fingerprints = [one.fingerprint for one in (state, *along_with)]
+    """`derive()`, unless the same `what` was derived from states with the same checksums.
+
+    The result takes about `size` bytes.
+    """
+    fingerprints = [state.fingerprint for state in states]
     if None in fingerprints:
-        return derive(state)
-    key = f"{derive.__name__} {fingerprints}"
+        return derive()
+    key = _digest((what, fingerprints))
     with _lock:
         if key in _remembered:
             _remembered.move_to_end(key)
             return _remembered[key][1]
-    result = derive(state)
+    result = derive()
     with _lock:
         while _remembered and (
-            len(_remembered) >= _MOST_STATES
+            len(_remembered) >= _MOST_RESULTS
             or sum(size for size, _ in _remembered.values()) > _MOST_BYTES
         ):
             _remembered.popitem(last=False)
-        _remembered[key] = state.record.nbytes + state.basis.values.nbytes, result
+        _remembered[key] = size, result
     return result
+
+
+def _digest(value: object) -> str:
+    """Arrays in the value are read where they are, and not copied."""
+    digest = hashlib.sha256()
+    digest.update(pickle.dumps(value, 5, buffer_callback=lambda array: digest.update(array.raw())))
+    return digest.hexdigest()
+
+
+def _model_bytes(state: State) -> int:
+    """A model takes about as much memory as its sums."""
+    return state.record.nbytes + state.basis.values.nbytes
 
 
 @dataclass(frozen=True)
@@ -82,7 +99,7 @@ def _derive(state: State) -> Derived:
 
 
 def derived(state: State) -> Derived:
-    return remembered(state, _derive)
+    return remembered("model", [state], partial(_derive, state), _model_bytes(state))
 
 
 @dataclass(frozen=True)
@@ -105,4 +122,6 @@ def _derive_seams(seams: State) -> DerivedSeams:
 
 
 def derived_seams(seams: State, regions: list[State]) -> DerivedSeams:
-    return remembered(seams, _derive_seams, along_with=regions)
+    return remembered(
+        "seams", [seams, *regions], partial(_derive_seams, seams), _model_bytes(seams)
+    )

@@ -16,7 +16,7 @@ from xosg._state.state import Emulator
 from xosg._workflows.anomalies import Anomalies
 from xosg._workflows.forcing import Forcing
 from xosg._workflows.part import Part
-from xosg._workflows.refined import FineTimeline, Refined
+from xosg._workflows.refined import Refined
 from xosg._workflows.short_record import warn_if_short
 from xosg.errors import InputError
 
@@ -140,8 +140,7 @@ def generator_of(
         return MemberGenerator(anomalies, first.layout, emulator.footprint, seed, match, whole)
     source: Anomalies | Refined = anomalies
     if part.weights is not None:
-        fine = forcing.timeline if isinstance(forcing.timeline, FineTimeline) else None
-        source = Refined.of(anomalies, part.weights, fine, whole)
+        source = Refined.of(emulator, part, anomalies, forcing.timeline)
     used = sum(len(state.footprint) for state, _, _ in part.by_region(emulator))
     size = max(first.method.fields * used, len(part.fields) * len(part.footprint))
     return _PartGenerator(source, part.layout, part.footprint, seed, match, size)

@@ -23,7 +23,10 @@ from xosg._model.arrays import ratio
 from xosg._model.bridge import REACH, Bridge, Ticks, mean_product, products
 from xosg._model.noise import SEGMENT, segment_slices
 from xosg._runtime import threaded_map
+from xosg._state.state import Emulator
 from xosg._workflows.anomalies import Anomalies
+from xosg._workflows.derived import remembered
+from xosg._workflows.part import Part
 
 # The draw from which a model's correlations are measured.
 _PROBE_SEED, _PROBE_MEMBERS = 2**64, 16
@@ -71,17 +74,25 @@ class Refined:
     bridge: Bridge | None = None
 
     @classmethod
-    def of(
-        cls, source: Anomalies, weights: Weights, timeline: FineTimeline | None, size: int
-    ) -> Self:
-        """`size` is the whole model's values a step. A small model can afford a long probe."""
-        refined = cls(source, weights, timeline)
+    def of(cls, emulator: Emulator, part: Part, source: Anomalies, timeline: Timeline) -> Self:
+        """For a part with weights, of whose points `source` gives the anomalies."""
+        weights = part.weights
+        assert weights is not None
+        fine = timeline if isinstance(timeline, FineTimeline) else None
+        refined, ticks = cls(source, weights, fine), fine.ticks if fine else None
+        # A small model can afford a long probe.
+        size = emulator.first.method.fields * len(emulator.footprint)
         length = SEGMENT * int(np.clip(2000 // size, 1, 32))
-        return replace(
-            refined,
-            gain=None if weights.on_points else refined._gain(length),
-            bridge=None if timeline is None else refined._bridge(timeline.ticks, length),
-        )
+
+        def measure() -> tuple[ndarray | None, Bridge | None]:
+            return (
+                None if weights.on_points else refined._gain(length),
+                refined._bridge(ticks, length) if ticks else None,
+            )
+
+        results = 32 * len(part.fields) * len(part.footprint)
+        gain, bridge = remembered((part.fields, weights, ticks), emulator.parts, measure, results)
+        return replace(refined, gain=gain, bridge=bridge)
 
     def _probe(self, count: int, length: int) -> Iterator[ndarray]:
         """Members at the points, a few at a time. They are the same for every request."""
