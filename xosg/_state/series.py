@@ -40,6 +40,11 @@ class Origin(Protocol):
         """Raise if reading the steps before `stop` may have given those of another version."""
 
 
+def _as_slice(rows: ndarray) -> ndarray | slice:
+    """Consecutive rows as a slice, which copies nothing and reads a file in one go."""
+    return slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+
+
 @dataclass
 class Stored:
     """A piece that is a variable of a Dataset, (step, *levels, *grid), perhaps still on disk."""
@@ -72,11 +77,9 @@ class Stored:
         return out
 
     def _from_disk(self, rows: ndarray) -> ndarray:
-        contiguous = (np.diff(rows) == 1).all()
-
         def read() -> ndarray:
             with reporting_damage():
-                return self.variable[slice(rows[0], rows[-1] + 1) if contiguous else rows].values
+                return self.variable[_as_slice(rows)].values
 
         return self.origin.steady(read) if self.origin else read()
 
@@ -174,20 +177,23 @@ class Series(BackendArray):
         rows = self.rows - self._starts[index]
         return rows[(rows >= 0) & (rows < len(self.pieces[index]))]
 
-    def points(self, steps: ndarray) -> ndarray:
-        """(step, level, point)."""
+    def points(self, steps: ndarray, places: ndarray | None = None) -> ndarray:
+        """(step, level, point), for all points or for those at these places."""
         rows = steps if self.order is None else self.order[steps]
         owners = np.searchsorted(self._starts, rows, side="right") - 1
+        shape = int(np.prod(self.levels, dtype=int)), len(self.footprint)
         out = np.empty(
-            (len(rows), int(np.prod(self.levels, dtype=int)), len(self.footprint)), self.dtype
+            (len(rows), shape[0], shape[1] if places is None else len(places)), self.dtype
         )
         for owner in np.unique(owners):
-            piece, own = self.pieces[owner], owners == owner
+            piece, own = self.pieces[owner], np.flatnonzero(owners == owner)
+            inner = rows[own] - self._starts[owner]
             if isinstance(piece, Stored):
-                values = self._verified(piece, rows[own] - self._starts[owner], steps[own])
+                values = self._verified(piece, inner, steps[own])
             else:
-                values = piece[rows[own] - self._starts[owner]]
-            out[own] = values.reshape(len(values), *out.shape[1:])
+                values = piece[_as_slice(inner)] if isinstance(piece, ndarray) else piece[inner]
+            values = values.reshape(len(values), *shape)
+            out[_as_slice(own)] = values if places is None else values[..., places]
         return out
 
     def _verified(self, piece: Stored, rows: ndarray, steps: ndarray) -> ndarray:

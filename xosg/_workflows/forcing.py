@@ -107,11 +107,11 @@ def _read_some(
 
 def _at_points(series: Series, rows: ndarray, places: ndarray) -> ndarray:
     slabs = split(0, len(rows), max(_SLAB_VALUES // int(np.prod(series.shape[1:])), 1))
-    return np.concatenate([series.points(rows[slab]).take(places, axis=-1) for slab in slabs])
+    return np.concatenate([series.points(rows[slab], places) for slab in slabs])
 
 
 def _verified(mean: ndarray, spread: ndarray) -> tuple[ndarray, ndarray]:
-    if not np.isfinite(mean.sum(dtype=float) + spread.sum(dtype=float)):
+    if not (np.isfinite(mean).all() and np.isfinite(spread).all()):
         raise StateError(
             "The state is damaged: its mean or spread has missing values. Restore it from a copy."
         )
