@@ -91,21 +91,36 @@ def _blas_controller() -> Any:
     return ThreadpoolController()
 
 
+def _let_others_set_blas() -> None:
+    """From threadpoolctl 3.8, the thread that set a limit is the only one that can, and others are
+    silently ignored, until it leaves a `with` block."""
+    with _blas_controller().limit():
+        pass
+
+
+def _limit_blas() -> Any:
+    limiter = _blas_controller().limit(limits=1, user_api="blas")
+    _let_others_set_blas()
+    return limiter
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The setting is the process's, so the last user restores it."""
+    """Hold BLAS to one thread.
+
+    The setting may be each thread's, so every user makes it; or the process's, so only the last
+    user restores it.
+    """
     with _blas_lock:
-        first = not _blas_users
-        _blas_users.append(
-            _blas_controller().limit(limits=1, user_api="blas") if first else _blas_users[0]
-        )
+        _blas_users.append(_limit_blas())
     try:
         yield
     finally:
         with _blas_lock:
-            limiter = _blas_users.pop()
+            earliest = _blas_users.pop()
             if not _blas_users:
-                limiter.restore_original_limits()
+                earliest.restore_original_limits()
+                _let_others_set_blas()
 
 
 def blas_for(size: int) -> AbstractContextManager[None]:
@@ -122,10 +137,15 @@ def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     if workers < 2:
         yield from map(function, items)
         return
+
+    def limited(item: Item) -> Result:
+        with single_threaded_blas():
+            return function(item)
+
     with single_threaded_blas(), ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Result]] = deque()
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(limited, item))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
