@@ -22,7 +22,7 @@ from xosg.errors import InputError
 
 # A part is drawn in batches of about this many values, of the model or of the result.
 _BATCH_VALUES = 12_000_000
-_LARGE_STEP_VALUES = 50_000
+LARGE_STEP_VALUES = 50_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class MemberGenerator:
     def draw(
         self, forcing: Forcing, first: int, count: int, start: int, stop: int
     ) -> list[ndarray]:
-        if self.values_a_step > _LARGE_STEP_VALUES:
+        if self.values_a_step > LARGE_STEP_VALUES:
             release_memory()
         out = self.empty(count, stop - start)
         with single_threaded_blas():

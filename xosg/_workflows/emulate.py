@@ -19,14 +19,15 @@ from xosg._model.noise import SEGMENT
 from xosg._runtime import core_count, progress_bar, threaded_map
 from xosg._state.state import Emulator
 from xosg._workflows import memory, options
-from xosg._workflows.drawing import MemberGenerator, generator_of
+from xosg._workflows.drawing import LARGE_STEP_VALUES, MemberGenerator, generator_of
 from xosg._workflows.forcing import Forcing
 from xosg._workflows.part import Part
 from xosg.errors import InputError
 
 # A unit of work is a few members over a window of time, of at most about this many values.
 _UNIT_VALUES = 40_000_000
-_CHUNK_VALUES = 32_000_000
+# Each chunk warms the VAR up anew, so long ones are cheaper. A large model needs the memory more.
+_CHUNK_VALUES, _LARGE_MODEL_CHUNK_VALUES = 64_000_000, 32_000_000
 _LEAST_CHUNK_VALUES = 1_000_000
 
 
@@ -107,7 +108,8 @@ def _chunk_edges(
     size = len(layout.fields) * grid.size
     members = asked.get("member", min(count, _group_size(layout, size, False)))
     members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
-    most = max(_CHUNK_VALUES // (size * members) // SEGMENT, 1) * SEGMENT
+    values = _LARGE_MODEL_CHUNK_VALUES if size > LARGE_STEP_VALUES else _CHUNK_VALUES
+    most = max(values // (size * members) // SEGMENT, 1) * SEGMENT
     windows, groups = -(-steps // most), -(-count // members)
     # As many chunks as keep every core busy to the end, if each is still worth its start.
     while (
