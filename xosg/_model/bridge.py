@@ -21,8 +21,9 @@ from xosg._model.arrays import ratio
 # The lengths that people ask for, in seconds. They come first in the tree, where they cost least.
 _USUAL_LENGTHS = (86_400, 21_600, 10_800, 3600, 1800, 600, 300, 60, 10, 1)
 _FEWEST_TICKS = 120
-# A record cannot tell a weaker correlation from this one, and ρ^f is very steep below it.
-_WEAKEST, _STRONGEST = 0.025, 0.9999
+# A record cannot tell a weaker correlation from this one, and ρ^f is very steep below it. Its root
+# is what ERA5's members keep over half of a 6-hour step, after which they keep next to nothing.
+_WEAKEST, _STRONGEST = 0.035, 0.9999
 # The running mean takes this many steps on either side.
 REACH = 16
 _WINDOW = 2 * REACH + 1
