@@ -165,6 +165,16 @@ def test_two_or_three_members(members, marginal):
     assert next(variances) == pytest.approx(next(variances), rel=0.04)
 
 
+@pytest.mark.parametrize("method", ["moments", "paper"])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_size_of_a_users_basis_does_not_matter(ds, method, scale):
+    basis = ds.slepian.basis(modes=5)
+    usual, scaled = (
+        ds.osg.fit(own, method=method).osg.emulate(2, seed=0) for own in (basis, basis * scale)
+    )
+    xr.testing.assert_allclose(scaled, usual, atol=1e-4)
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1e11])
 def test_float32_data_of_any_size_keep_their_tails(ds, state, scale):
     np.testing.assert_allclose(

@@ -21,9 +21,12 @@ def remove_mean(values: ndarray) -> ndarray:
 
 
 def in_safe_precision(anomalies: ndarray) -> ndarray:
-    """Go to float64 where fourth powers would leave the range of float32."""
+    """Go to float64 where fourth powers would leave the range of float32.
+
+    The array is (time, member, field, point) or, for coefficients, (time, member, entry).
+    """
     if anomalies.dtype == np.float32:
-        size = np.abs(anomalies[:, 0]).max(axis=(0, 2))
+        size = np.abs(anomalies[:, 0]).max(axis=(0, *range(2, anomalies.ndim - 1)), initial=0)
         if ((size > 1e6) | ((size > 0) & (size < 1e-6))).any():
             return anomalies.astype(float)
     return anomalies

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import runs, tukey
-from xosg._model.arrays import mean_square, ratio
+from xosg._model.arrays import in_safe_precision, mean_square, ratio
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Digest, Method, Parameters, Period, Record
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
@@ -48,7 +48,7 @@ class PowerSums(Sums):
 
     @classmethod
     def of(cls, piece: Projected) -> Self:
-        s = piece.coefficients.reshape(-1, piece.coefficients.shape[-1])
+        s = in_safe_precision(piece.coefficients).reshape(-1, piece.coefficients.shape[-1])
         square = np.square(s)
         return cls(
             steps=np.array(float(len(piece.positions))),

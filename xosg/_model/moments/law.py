@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import tukey
-from xosg._model.arrays import mean_square, ratio
+from xosg._model.arrays import in_safe_precision, mean_square, ratio
 from xosg._model.moments.batch import Batch, fourth_powers, over_rows, over_time
 from xosg._model.sums import Sums, stored
 from xosg._model.tukey import Tukey
@@ -23,7 +23,7 @@ class LawSums(Sums):
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
-        coefficients, members = batch.single.coefficients, batch.single.members
+        coefficients, members = in_safe_precision(batch.single.coefficients), batch.single.members
         return cls(
             m2_squared=over_time(np.square(mean_square(coefficients))),
             m3=over_rows(np.square(coefficients), coefficients) / members,
