@@ -207,10 +207,10 @@ class Paper(Method[PaperRecord, Projected]):
         if lacking <= 0:
             return None
         return (
-            f"The paper's VAR has {self.size * self.order} regressors and too little data: it "
-            f"needs {lacking + self.order} more steps, in one block (each block loses its first "
-            f"{self.order}). Update the state, or fit with fewer modes, a lower order or "
-            'method="moments".'
+            f'The record is too short for method="paper" to learn how {self.size} spatial '
+            f"patterns (modes) change in time. It needs {lacking + self.order} more steps, given "
+            f"in one block, since each block loses its first {self.order}. Update the state, or "
+            'fit again with fewer modes=, a lower order= or method="moments".'
         )
 
     def parameters(self, period: Period[PaperRecord]) -> Parameters:
@@ -227,9 +227,9 @@ class Paper(Method[PaperRecord, Projected]):
         remarks = fitted.remarks
         if fitted.var.memory is None:
             remarks += (
-                "The paper's VAR is not stable here (spectral radius "
-                f"{fitted.var.spectral_radius:.3f}), "
-                'so emulations may grow without bound. Add data, or use method="moments".',
+                'The model in time that method="paper" has fitted is not stable: departures grow '
+                f"by a factor of {fitted.var.spectral_radius:.3f} a step, so members may grow "
+                'without bound. Fit a longer record, or use method="moments".',
             )
         return Sampler(
             tukey=fitted.tukey,
@@ -301,13 +301,13 @@ def _taylor_or_exact_h(kappa: ndarray, remarks: list[str]) -> ndarray:
     if undefined.any():
         h[undefined] = tukey.exact_h(kappa[undefined], np.zeros(undefined.sum()))
         remarks.append(
-            "A kurtosis is 25.5 or more, where the paper's Taylor formula gives h ≥ 1/2 and no ω. "
-            "The exact inverse is used there."
+            "Some spatial patterns have tails too heavy for the paper's approximate formula for "
+            "the tail weight h (a kurtosis of 25.5 or more). Its exact inverse is used for those."
         )
     if (h >= 0.25).any():
         remarks.append(
-            "The paper's Taylor formula gives some h ≥ 1/4, a law of infinite kurtosis, so tails "
-            'will be too heavy. method="moments" matches the kurtosis.'
+            "The members' tails will be too heavy: the paper's approximate formula gives some "
+            'spatial patterns a tail weight h ≥ 1/4. Use method="moments", which matches them.'
         )
     return h
 
