@@ -257,7 +257,8 @@ def absorb(
         release_memory()
     accepted = np.concatenate(whole)
     if not accepted.all():
-        _report_missing(np.concatenate(missing), stamps, emulator.first, reading.missing == "skip")
+        kept = int((replacing & ~accepted).sum())
+        _report_missing(np.concatenate(missing), stamps, first, reading.missing == "skip", kept)
         if not accepted.any():
             return emulator
     stamps, provisional = stamps[accepted], data.provisional[steps][accepted]
@@ -298,7 +299,8 @@ def report(emulator: Emulator, *, new_fit: bool = False) -> None:
     warn_if_short(emulator, new_fit=new_fit)
 
 
-def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) -> None:
+def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool, kept: int) -> None:
+    """`kept` of the steps that are not whole were to replace provisional ones."""
     layout: Layout = state.layout
     text = state.timeline.calendar.text
     found = "; ".join(
@@ -313,9 +315,15 @@ def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool) 
             f"{found}. No step is whole: drop any member that is empty, fill the values, or mask "
             "those cells at all times."
         )
+    outcome = (
+        f"The state keeps its provisional values for {kept} of them"
+        + "; the others are a gap" * int(lost > kept)
+        if kept
+        else "They are a gap in the record"
+    )
     if not skip:
         raise InputError(
-            f'{found}. If a file is truncated, download it again; missing="skip" makes those '
-            f"{lost} steps a gap."
+            f'{found}. If a file is truncated, download it again; missing="skip" leaves out '
+            f"those {lost} steps."
         )
-    warn(f"{found}. Those {lost} steps are skipped, and are a gap.")
+    warn(f"{found}. Those {lost} steps are skipped. {outcome}.")
