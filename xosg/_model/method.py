@@ -39,12 +39,13 @@ class Geometry(Arrays):
 
 
 @dataclass(frozen=True)
-class Record(Arrays):
+class Record(Arrays, ABC):
     """All that a method keeps of the members."""
 
     @property
+    @abstractmethod
     def steps(self) -> int:
-        raise NotImplementedError
+        """The number of steps summed."""
 
     def with_members(self, order: ndarray) -> Self:
         """The same, with whatever is kept of single members put in this order."""

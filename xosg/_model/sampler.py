@@ -32,9 +32,13 @@ class Residual(ABC):
     def at(self, fields: ndarray, points: ndarray) -> "Residual":
         """The same values, for only these fields and points."""
 
-    def without_memory(self) -> "Residual":
-        """For stitching, which only the default method's own residual takes part in."""
-        raise NotImplementedError
+
+class StitchableResidual(Residual):
+    """One that a region of a seamless mosaic may have."""
+
+    @abstractmethod
+    def without_memory(self) -> Self:
+        """With the same law at each step, and independent steps."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,7 @@ class Sampler:
     def without_memory(self) -> Self:
         """With the same law at each step, and independent steps."""
         assert self.correlation is not None
+        assert isinstance(self.residual, StitchableResidual | None)
         var = Var(np.empty((0, *self.correlation.shape)), self.correlation.astype(float))
         residual = self.residual.without_memory() if self.residual else None
         return replace(self, var=var.runnable(self.correlation.dtype), slow=None, residual=residual)

@@ -15,7 +15,7 @@ from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.texture import Texture
 from xosg._model.noise import SEGMENT, Noise, Use, quantile_table, segment_slices
-from xosg._model.sampler import Residual
+from xosg._model.sampler import StitchableResidual
 from xosg._model.var import FORGOTTEN, matrix_root
 
 _STRONGEST = 0.95
@@ -84,7 +84,7 @@ class ResidualFit:
 
 
 @dataclass(frozen=True)
-class LocalResidual(Residual):
+class LocalResidual(StitchableResidual):
     """Shocks with memory, and perhaps slow parts, that a Vecchia filter then spreads in space.
 
     Memory comes first so that it may differ from point to point without changing any one map.
