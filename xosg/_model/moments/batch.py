@@ -29,6 +29,14 @@ class Steps:
         """√m₂, as an ensemble of one member: (time, 1, field, point)."""
         return np.sqrt(self.m2)[:, None]
 
+    @cached_property
+    def contrasts(self) -> ndarray:
+        """The coefficients with one member fewer, and the same sums of products over members.
+
+        The members add up to zero, so the reflection that takes their sum to the last empties it.
+        """
+        return self.coefficients[:, :-1] - self.coefficients[:, -1:] / (1 + self.members**0.5)
+
     def residual(self, steps: ndarray) -> ndarray:
         """What the basis leaves of the anomalies at these steps."""
         anomalies, basis = self.anomalies[steps], self.basis.astype(self.anomalies.dtype)

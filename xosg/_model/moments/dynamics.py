@@ -30,7 +30,7 @@ class LagSums(Sums):
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
-        single, paired = batch.single.coefficients, batch.paired.coefficients
+        single, paired = batch.single.contrasts, batch.paired.contrasts
         return cls(
             steps=np.array(float(len(single))),
             pairs=np.array([float(len(later)) for later in batch.later]),
