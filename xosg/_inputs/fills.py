@@ -137,7 +137,8 @@ class FillScreen:
             f"no attribute declares. Give {self.name} the attribute missing_value={text}. Cells "
             "that always hold it are then left out; drop any other steps that hold it, as "
             'missing="skip" does in a fit or an update. If the value is real, give '
-            f"{self.name} its true limits as valid_range."
+            f"{self.name} its true limits as valid_range; a range such as ±9999 or ±10000, whose "
+            "ends both look like fills, does not count."
         )
 
 

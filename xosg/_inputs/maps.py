@@ -16,7 +16,10 @@ def read_basis(array: xr.DataArray, axes: Axes | None = None) -> Basis:
     grid, values = on_own_grid(array, axes, "basis", "mode")
     inside = np.isfinite(values).all(axis=0)
     if not inside.any():
-        raise InputError("The basis has no point at which all its modes are finite.")
+        raise InputError(
+            "The basis has no point at which all its modes are finite. Drop the modes that are "
+            "empty, or that lie in another region."
+        )
     footprint = Footprint.of(grid, inside)
     return Basis.of(array, footprint, values[:, footprint.cells_in(grid, "the basis")])
 

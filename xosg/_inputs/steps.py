@@ -143,6 +143,14 @@ class OverlappingForecastsError(InputError):
         super().__init__(message)
         self.start = start
 
+    @classmethod
+    def between_files(cls, start: str | None) -> "OverlappingForecastsError":
+        return cls(
+            "The files' forecasts overlap. Open those of one start. Or pass "
+            f"axes={{'time': {start!r}}}, which makes the starts the steps and each lead a field.",
+            start,
+        )
+
 
 def start_of(data: xr.Dataset, time: str) -> str | None:
     """The coordinate that holds the start of the forecast, beside its valid times."""

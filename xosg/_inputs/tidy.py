@@ -33,6 +33,8 @@ def as_dataset(data: Data, what: str = "the data") -> xr.Dataset:
     if not isinstance(data, xr.Dataset):
         raise InputError(
             f"Expected a Dataset or DataArray for {what}; got a {type(data).__name__}."
+            + " Take the node that holds them, as in tree[name].to_dataset()."
+            * isinstance(data, xr.DataTree)
         )
     return plain(data)
 
@@ -133,7 +135,7 @@ class Ensemble(Gridded):
     def members(self) -> int:
         return self.data.sizes[self.member] if self.member else 1
 
-    def isel(self, steps: slice) -> "Ensemble":
+    def isel(self, steps: slice | np.ndarray) -> "Ensemble":
         data = self.data.isel({self.time_dim: steps})
         return replace(
             self, data=data, stamps=self.stamps[steps], provisional=self.provisional[steps]

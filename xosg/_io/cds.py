@@ -54,7 +54,7 @@ _ONE_WORD_NAMES = ("charnock", "geopotential", "orography", "snowmelt")
 _AGAIN = "Run the same fetch again: finished files are kept."
 _SET_UP = (
     "Put the url and key from https://cds.climate.copernicus.eu/how-to-api in ~/.cdsapirc, "
-    "or in CDSAPI_URL and CDSAPI_KEY."
+    "or in CDSAPI_URL and CDSAPI_KEY, which override that file."
 )
 # The first pattern found in the client's error gives the advice.
 _ADVICE = {
@@ -64,7 +64,9 @@ _ADVICE = {
     "download failed|size mismatch|incompleteread": f"The download was cut short. {_AGAIN}",
     "job has failed": f"Check the variable names, or try later. {_AGAIN}",
     "^400": "Check the variable names and the dates.",
-    "^404|connection|invalid url": f"Check the network and the url in ~/.cdsapirc. {_AGAIN}",
+    "^404|connection|invalid url": (
+        f"Check the network, and the url in CDSAPI_URL or else ~/.cdsapirc. {_AGAIN}"
+    ),
     "": _AGAIN,
 }
 
@@ -264,7 +266,9 @@ def _download_all(
             except FetchError as error:
                 raise FetchError(f"Cannot fetch {run[0]} to {run[-1]}: {error}") from None
             except OSError as error:
-                raise FetchError(f"Cannot write in {order.folder}: {error}.") from None
+                raise FetchError(
+                    f"Cannot write in {order.folder}: {error}. Make room, or choose another folder."
+                ) from None
             lacking = np.setdiff1d(run, kept)
             last = max(kept, default=run[0] - 1)
             ended = (lacking > last) & (lacking >= _today() - _LONGEST_LAG)

@@ -25,7 +25,9 @@ def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | N
     for role in ("member", "lat", "lon"):
         renames |= dict(zip(theirs.candidates(role)[:1], ours.candidates(role), strict=False))
     if None in renames:
-        raise InputError(f"Found no time axis in {path}. Leave it out, or name it with axes=.")
+        raise InputError(
+            f"Found no time axis in {path}. Leave it out, or name it with axes={{'time': ...}}."
+        )
     data = data.rename(
         {old: new for old, new in renames.items() if old != new and new not in data.variables}
     )

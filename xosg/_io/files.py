@@ -130,7 +130,8 @@ def _open(path: Path) -> list[tuple[Path, xr.Dataset]]:
         raise
     except Exception as error:  # each library has errors of its own
         raise InputError(
-            f"{path} could not be read as {kind} ({error}). If it is truncated, download it again."
+            f"{path} could not be read as {kind} ({error}). If it is truncated, download it "
+            "again; if it is not data, leave it out."
         ) from error
     found = "not NetCDF, GRIB, Zarr or a zip" if path.stat().st_size else "empty"
     raise InputError(

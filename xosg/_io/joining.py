@@ -26,7 +26,10 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     if len(files) == 1:
         return first if time is None or not finder.dims_of(time) else _in_order(first, time)
     if time is None:
-        raise InputError(f"Found no time axis in {files[0][0]}. Name it with axes={{'time': ...}}.")
+        raise InputError(
+            f"Found no time axis in {files[0][0]}. Leave it out, or name it with "
+            "axes={'time': ...}."
+        )
     member = next(iter(finder.candidates("member")), (axes or {}).get("member", "member"))
     member = str(next(iter(finder.dims_of(member)), member))
     # Where the steps are the starts of forecasts, leads are as levels.
@@ -163,7 +166,7 @@ def _check_copies(one: Part, other: Part) -> None:
         return
     start = start_of(one.data, one.time) or start_of(other.data, other.time)
     if start in _disputed([one, other]):
-        raise OverlappingForecastsError("The forecasts overlap.", start)
+        raise OverlappingForecastsError.between_files(start)
     found = runs.differences(one, other)
     if not found:
         theirs_in_order = in_same_order(other.data, one.data, one.dim)[one.field.name].variable

@@ -268,7 +268,7 @@ def _check_could_be_members(parts: list[Part], member: str) -> None:
             and names.keys(c.values) != names.keys(first.data[name].values)
         ]
         if (start := start_of(first.data, first.time)) in scalars:
-            raise OverlappingForecastsError("The forecasts overlap.", start)
+            raise OverlappingForecastsError.between_files(start)
         if scalars:
             raise InputError(
                 f"{first.path} and {part.path} differ in {scalars[0]}. If that names the members, "

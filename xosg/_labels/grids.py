@@ -56,8 +56,8 @@ class Grid:
             if (far := np.nanmax(np.abs(coords[name].values), initial=0)) > most:
                 raise InputError(
                     f"{name!r} reaches {far:g}, which is past the pole or the globe. If that is a "
-                    "fill value, make it NaN; otherwise name degrees of latitude and longitude "
-                    "with axes={'lat': ..., 'lon': ...}."
+                    "fill value, drop those cells, or make it and their data NaN; otherwise name "
+                    "degrees of latitude and longitude with axes={'lat': ..., 'lon': ...}."
                 )
         return grid
 

@@ -57,7 +57,7 @@ def find(known: ndarray, wanted: ndarray, ours: Labels, theirs: Labels, reach: f
     if alike and (found.min() == -2 or (np.diff(found[found >= 0]) < 0).any()):
         raise InputError(
             f"{sum(map(len, alike))} points share their places, no label tells them apart, and "
-            "the points are not in the same order on both sides. Give each a name with "
-            "assign_coords, or keep them all in one order."
+            "the points are not in the same order on both sides. Keep them all in one order; or "
+            "name each with assign_coords on both sides, which for a state means before fitting."
         )
     return found

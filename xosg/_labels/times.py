@@ -26,6 +26,14 @@ _DAYS_A_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25
 _UNDATED = ("numbers", "durations")
 # Steps that came only in ones and twos settle the time step once there are more than this many.
 _MOST_UNSETTLED = 64
+_TO_COARSER = (
+    "Select the times that fall on the state's steps. Only if the state was fitted to means or "
+    "totals over a step, resample to those instead."
+)
+_TO_FINER = (
+    "Give data at the state's step, or fit a state of its own. Do not interpolate: that lessens "
+    "the members' spread."
+)
 
 
 def in_utc(selection: object) -> object:
@@ -65,8 +73,9 @@ class Calendar:
             return cls({"M": "standard", "m": "durations"}.get(kind, "numbers"), times.dtype.name)
         if not hasattr(times.flat[0], "calendar"):
             raise InputError(
-                f"Times such as {times.flat[0]!r} are neither dates nor numbers. Convert them, "
-                "for instance with pandas.to_datetime."
+                f"Times such as {times.flat[0]!r} are neither dates nor numbers. Convert them "
+                "with pandas.to_datetime(times, format=...): with no format, it may swap days and "
+                "months."
             )
         return cls(times.flat[0].calendar, "cftime")
 
@@ -74,17 +83,17 @@ class Calendar:
     def dated(self) -> bool:
         return self.name not in _UNDATED
 
-    def check_same(self, other: "Calendar", what: str) -> None:
+    def check_same(self, other: "Calendar", what: str, advice: str = "") -> None:
         if len({c.name.replace("proleptic_gregorian", "standard") for c in (self, other)}) > 1:
-            options = ", align_on='year'" * ("360_day" in (self.name, other.name))
-            advice = (
-                f"Convert it with convert_calendar({self.name!r}{options})"
+            # Aligned on the year, dates would move, and monthly steps would no longer be regular.
+            options = ", align_on='date'" * ("360_day" in (self.name, other.name))
+            advice = advice or (
+                f"Convert it with convert_calendar({self.name!r}{options})."
                 if self.dated and other.dated
-                else f"Give it {'dates' if self.dated else self.name} as its times"
+                else f"Give it {'dates' if self.dated else self.name} as its times."
             )
             raise InputError(
-                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. "
-                f"{advice}, or fit a state of its own."
+                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. {advice}"
             )
 
     def stamps(self, times: ndarray) -> ndarray:
@@ -153,6 +162,9 @@ class Step:
             intervals = np.round(intervals / 60).astype(np.int64) * 60
         return cls(int(intervals.min() if sure else np.gcd.reduce(intervals)), monthly)
 
+    def is_shorter(self, other: "Step") -> bool:
+        return (self.monthly, self.size) < (other.monthly, other.size)
+
     def text(self, calendar: Calendar) -> str:
         if not self.size:
             return "not yet known"
@@ -201,11 +213,12 @@ class Timeline:
         slack = 0 if self.step.monthly else size // 50
         steps, off = np.divmod(counts[1:] - counts[0] + slack, size)
         if (astray := stamps.ravel()[off > 2 * slack]).size:
+            how = "ds.time.round" if self.calendar.name == "numbers" else "ds.time.dt.round"
             raise InputError(
                 f"The time {self.calendar.text(astray[0])} is not a whole number of steps of "
                 f"{self.step.text(self.calendar)} from {self.calendar.text(origin)}. The time step "
                 "must be regular, apart from gaps. If the times are a little off, round them, as "
-                "with ds.time.dt.round; otherwise select or resample the data to one step."
+                f"with {how}; otherwise select those that fall on one regular step."
             )
         return (steps + (counts[0] + slack) // size).reshape(stamps.shape)
 
@@ -226,13 +239,17 @@ class Timeline:
             spans = np.column_stack([spans[opens, 0], spans[closes, 1]])
         return replace(self, spans=spans)
 
-    def meeting(self, other: "Timeline", what: str) -> "Timeline":
-        """This timeline, with the step that it and the other share."""
-        self.calendar.check_same(other.calendar, what)
+    def meeting(self, other: "Timeline", what: str, advice: str = "") -> "Timeline":
+        """This timeline, with the step that it and the other share.
+
+        If there is none, `advice` takes the place of that for a block of members.
+        """
+        self.calendar.check_same(other.calendar, what, advice)
         if self.settled and other.settled and self.step != other.step:
             raise InputError(
                 f"The time step of {what} is {other.step.text(other.calendar)}, but the state's is "
-                f"{self.step.text(self.calendar)}. Select or resample the data to the state's step."
+                f"{self.step.text(self.calendar)}. "
+                + (advice or (_TO_COARSER if other.step.is_shorter(self.step) else _TO_FINER))
             )
         step, settled = (self.step if self.settled else other.step), True
         if not (self.settled or other.settled):

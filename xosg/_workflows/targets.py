@@ -166,9 +166,11 @@ def _default_bandlimit(
     lowered = slepian.largest_bandlimit(area, most)
     if lowered < natural:
         warn(
-            f"The grid's own band limit, {natural}, would give about "
-            f"{slepian.expected_modes(area, natural):,.0f} modes, so it is lowered to {lowered}. "
-            "Set bandlimit= or modes= to choose, or keep the detail with .osg.fit_mosaic()."
+            "All of this grid's detail would take about "
+            f"{slepian.expected_modes(area, natural):,.0f} spatial patterns (modes), too many for "
+            f"one region. So they resolve features down to {180 / lowered:.2g}° across, not "
+            f"{180 / natural:.2g}° (the band limit, {natural}, is lowered to {lowered}). Set "
+            "bandlimit= or modes= to choose, or keep the detail with .osg.fit_mosaic()."
         )
     return min(natural, lowered)
 
@@ -188,7 +190,8 @@ def _from_ready(ready: Basis, footprint: Footprint, asked: BasisOptions) -> Basi
     if (independent := slepian.resolvable(values, worst=1e6)) < len(values):
         raise InputError(
             f"Only the first {independent} of the basis' {len(values)} modes are independent on "
-            f"the {len(footprint)} points with data. Pass modes={independent}."
+            f"the {len(footprint)} points with data. "
+            + (f"Pass modes={independent}." if independent else "Drop the modes that are 0 there.")
         )
     eigenvalues = None if ready.eigenvalues is None else ready.eigenvalues[keep]
     return replace(
