@@ -97,7 +97,7 @@ def test_dropping_the_history_is_fitting_without_it(ds, state):
         (lambda mean: {"mean": mean.isel(latitude=slice(4))}, "mean= lacks 40 of the 80 points"),
         (lambda mean: {"mean": mean[["u10"]]}, r"\['v10'\] are needed"),
         (lambda mean: {"mean": mean.where(mean.time != mean.time[3])}, "missing or infinite"),
-        (lambda mean: {"mean": mean.expand_dims(number=3)}, "further dimensions"),
+        (lambda mean: {"mean": mean.expand_dims(number=3)}, "has members along"),
         (
             lambda mean: {"mean": mean, "spread": abs(mean).isel(time=slice(90))},
             "lacks 6 of the mean's steps",

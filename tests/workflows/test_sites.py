@@ -242,7 +242,7 @@ def test_positions_and_times_may_be_given_in_many_ways(state, tmp_path):
         ({"height": [1, 2]}, "neither positions nor times"),
         ({"lat": [42.0]}, "no latitude and longitude"),
         (FARMS.isel(site=[]), "nothing along 'site'"),
-        (FARMS.assign_coords(u10=("site", [1, 2, 3])), r"\['u10'\].*Rename"),
+        (FARMS.assign_coords(u10=("site", [1, 2, 3])), r"\['u10'\].*another name"),
         (FARMS.assign_coords(time=("site", HOURS[:3])), "both lie along 'site'"),
         (sites(a=(0, 42), b=(np.nan, 42)), "missing|'b'"),
         ({"time": xr.date_range("2014", periods=3, calendar="noleap")}, "calendar of at="),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._inputs.axes import NAMES
 from xosg._inputs.layout import Layout, Quantity
 from xosg._inputs.tidy import Ensemble
 from xosg._labels import cf, dates, names, units
@@ -93,6 +94,13 @@ def on_levels(
                 f"has {quantity.levels[dim]} levels along {dim!r}. Give the same levels."
             )
     if extra := [dim for dim in spare if array.sizes[dim] > 1]:
+        members = [dim for dim in extra if dim in (layout.member, *NAMES["member"])]
+        if members and data.member is None:
+            statistic = "std" if what == "spread=" else "mean"
+            raise InputError(
+                f"{quantity.name} of {what} has members along {members[0]!r}. Give their "
+                f"{statistic}, as in ds.{statistic}({members[0]!r}, keep_attrs=True)."
+            )
         raise InputError(
             f"{quantity.name} of {what} has the further dimensions {extra}. Select along them, or "
             "reduce them."

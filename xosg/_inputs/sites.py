@@ -38,7 +38,7 @@ class Wanted:
     def of(
         cls, at: At, axes: Axes | None, layout: Layout, fitted: Grid, calendar: Calendar
     ) -> Self:
-        data, hints = _as_dataset(at, layout.time), layout.hints(fitted)
+        data, hints = _as_dataset(at, layout.time, calendar), layout.hints(fitted)
         tidy.check_not_a_state(data)
         axes = finder_for(data, axes).given
         if calendar.name != "numbers":
@@ -50,6 +50,7 @@ class Wanted:
         finder = Finder(data, {role: name for role, name in axes.items() if role != "time"}, hints)
         if time is not None:
             _check_not_a_track(finder, time)
+        _check_no_members_along_sites(finder)
         grid = _grid(finder)
         if time is None:
             if grid is None:
@@ -59,7 +60,8 @@ class Wanted:
                     "with axes={'lat': ..., 'lon': ...}."
                 )
             return cls(grid)
-        calendar.check_same(Calendar.of(data[time].values), "at=")
+        advice = f"Give times such as xarray.date_range(..., calendar={calendar.name!r})."
+        calendar.check_same(Calendar.of(data[time].values), "at=", advice * calendar.dated)
         times, dim = data[time].values, str(data[time].dims[0])
         # Valid times may lie along a forecast's leads, or along a copy of themselves.
         keeps_dim = (time, dim) == (layout.time, layout.time_dim) or (
@@ -68,19 +70,22 @@ class Wanted:
         return cls(grid, dim if keeps_dim else time, times)
 
 
-def _as_dataset(at: At, time: str) -> xr.Dataset:
+def _as_dataset(at: At, time: str, calendar: Calendar) -> xr.Dataset:
+    # Plain numbers are times only to a state whose times are such.
+    numbered = calendar.name == "numbers"
     if isinstance(at, xr.Coordinates):
         return tidy.as_dataset(at.to_dataset())
     if isinstance(at, xr.DataArray):
         # It may be a coordinate itself, as ds.time is.
-        bare = at.name is None and at.dtype.kind == "M" and at.ndim == 1 and not at.coords
+        timed = at.dtype.kind == "M" or (numbered and at.dims == (time,))
+        bare = at.name is None and timed and at.ndim == 1 and not at.coords
         name = at.dims[0] if bare else at.name
         at = at.coords.to_dataset() if name in at.coords else at.to_dataset(name=name or "data")
     if isinstance(at, xr.Dataset):
         return tidy.as_dataset(at)
     if isinstance(at, pd.DataFrame):
         return _from_table(at)
-    if isinstance(at, pd.Index | ndarray | list) and (times := _times_in(at)) is not None:
+    if isinstance(at, pd.Index | ndarray | list) and (times := _times_in(at, numbered)) is not None:
         return xr.Dataset(coords={time: times})
     if isinstance(at, Mapping):
         try:
@@ -95,11 +100,11 @@ def _as_dataset(at: At, time: str) -> xr.Dataset:
     )
 
 
-def _times_in(listed: pd.Index | ndarray | list) -> ndarray | None:
+def _times_in(listed: pd.Index | ndarray | list, numbered: bool) -> ndarray | None:
     if not len(listed) or np.ndim(listed[0]):
         return None
     times = np.asarray(in_utc(pd.Index(listed)))
-    if isinstance(listed[0], str):
+    if isinstance(listed[0], str) or (numbered and times.dtype.kind in "iuf"):
         return times
     return times if cf.is_dated(times) or times.dtype.kind == "m" else None
 
@@ -125,13 +130,30 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _check_not_a_track(finder: Finder, time: str) -> None:
-    dims = finder.dims_of(time)
-    for name in (*finder.candidates("lat"), *finder.candidates("lon")):
-        if finder.dims_of(name) == dims and len(np.unique(finder.data[name])) > 1:
+    if _has_sites_along(finder, time):
+        dim = finder.dims_of(time)[0]
+        raise InputError(
+            f"The times and the positions of at= both lie along {dim!r}. Members are drawn at "
+            f"every site and every time: drop {time!r}, or give it a dimension of its own."
+        )
+
+
+def _check_no_members_along_sites(finder: Finder) -> None:
+    """A station's `number` would be taken for a member's."""
+    for name in finder.candidates("member"):
+        if _has_sites_along(finder, name):
             raise InputError(
-                f"The times and the positions of at= both lie along {dims[0]!r}. Members are drawn "
-                f"at every site and every time: drop {time!r}, or give it a dimension of its own."
+                f"at= has {name!r} along its sites, and that is a name for members. Give it "
+                f"another name, such as 'site_{name}'."
             )
+
+
+def _has_sites_along(finder: Finder, name: str) -> bool:
+    positions = (*finder.candidates("lat"), *finder.candidates("lon"))
+    return any(
+        finder.dims_of(own) == finder.dims_of(name) and len(np.unique(finder.data[own])) > 1
+        for own in positions
+    )
 
 
 def _grid(finder: Finder) -> Grid | None:

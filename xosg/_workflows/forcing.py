@@ -21,7 +21,7 @@ from xosg._model.bounds import count_beyond
 from xosg._runtime import warn
 from xosg._state.history import History
 from xosg._state.series import Series
-from xosg._state.state import Emulator
+from xosg._state.state import Emulator, State
 from xosg._workflows import options
 from xosg._workflows.absorb import warn_if_beyond
 from xosg._workflows.part import Part
@@ -56,20 +56,32 @@ class Forcing:
         )
 
 
-def chosen(timeline: Timeline, stamps: ndarray, time: Any) -> ndarray:
-    """The steps that xarray's label selection picks, in order of time."""
+def _as_numbers(time: Any) -> Any:
+    """pandas would compare an axis of numbers with text as words, in which 10 comes before 2."""
+    if isinstance(time, slice):
+        return slice(_as_numbers(time.start), _as_numbers(time.stop), time.step)
+    return float(time) if isinstance(time, str) else time
+
+
+def chosen(timeline: Timeline, stamps: ndarray, time: Any, listed: bool = False) -> ndarray:
+    """The steps that xarray's label selection picks, in order of time.
+
+    The stamps are `listed` if they are the times of `at=`.
+    """
     if time is None:
         return np.arange(len(stamps))
     steps = xr.DataArray(np.arange(len(stamps)), {"time": timeline.calendar.times(stamps)})
     try:
-        found = np.unique(steps.sel(time=in_utc(time)).values)
+        labels = _as_numbers(time) if timeline.calendar.name == "numbers" else in_utc(time)
+        found = np.unique(steps.sel(time=labels).values)
     except (KeyError, TypeError, ValueError, IndexError):
         found = np.empty(0, int)
     if not len(found):
         raise InputError(
-            f"time={time!r} is not among the steps at hand, which run from "
-            f"{timeline.span_text(stamps)}. Give labels as for .sel, and a year as "
-            "text. For other dates, pass their mean=."
+            f"time={time!r} is not among the {'times of at=' if listed else 'steps at hand'}, "
+            f"which run from {timeline.span_text(stamps)}. Choose among those, with text such as "
+            f"{timeline.calendar.text(stamps[0])!r}. For other times, "
+            + ("add them to at=." if listed else "pass their mean=.")
         )
     return found
 
@@ -247,8 +259,9 @@ def _at_rows(read: FieldReader, rows: ndarray, steps: ndarray) -> ndarray:
     return read(rows[steps])
 
 
-def warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
+def warn_if_out_of_season(state: State, stamps: ndarray) -> None:
     """Of dates over a tenth of a year from any time of year that was fitted."""
+    fitted = state.timeline
     first, last = fitted.spans.T
     seen = np.linspace(first, np.minimum(last, first + 366 * 86_400), 25).ravel()
     seen, asked = (np.floor(50 * fitted.calendar.phases(s)[:, 1]) for s in (seen, stamps))
@@ -257,7 +270,7 @@ def warn_if_out_of_season(fitted: Timeline, stamps: ndarray) -> None:
         warn(
             f"The state has seen nothing of the season of {len(unseen)} steps "
             f"({fitted.span_text(unseen)}), so they get another season's spread. Update it with "
-            "more of the year, or pass spread=."
+            f"more of the year{', or pass spread=' * state.method.stores_whole_spread}."
         )
 
 
@@ -265,7 +278,7 @@ def timeline_of_mean(fitted: Timeline, mean: Ensemble) -> Timeline:
     """New dates need the state's step, but may fall between its steps."""
     own = Timeline.of(mean.calendar, mean.stamps)
     return replace(fitted, settled=bool(fitted.step.size), spans=own.spans[:1]).meeting(
-        own, "mean="
+        own, "mean=", "Select or interpolate it to the state's step, or give its times as at= too."
     )
 
 
@@ -276,7 +289,7 @@ def _from_user(
     stamps, means, spreads = given.found.stamps, given.reader(part.footprint), None
     timeline = timeline_of_mean(fitted, given.found)
     if spread is None:
-        warn_if_out_of_season(fitted, stamps)
+        warn_if_out_of_season(emulator.first, stamps)
     else:
         other = Supplied.of(emulator, part, spread, "spread=", axes)
         if (lacking := np.setdiff1d(stamps, other.found.stamps)).size:

@@ -124,7 +124,9 @@ def _cells_at(emulator: Emulator, grid: Grid, region: RegionLike) -> Footprint:
     if grid.placed != fitted.placed:
         raise InputError(
             f"The grid of {'the state' if grid.placed else 'at='} is rotated about a pole that is "
-            "not given, so the two cannot be laid on each other. Add its grid_mapping."
+            "not given, so the two cannot be laid on each other. "
+            + ("Fit the data again with their" if grid.placed else "Add its")
+            + " grid_mapping."
         )
     inside = _in_fitted_region(emulator, grid)
     outside = np.flatnonzero(~inside & (True if region is None else Target.of(region, grid).inside))
@@ -163,8 +165,8 @@ def _renamed(layout: Layout, fitted: Grid, at: Wanted) -> Layout:
     taken = {layout.member, *layout.names, *(d for q in layout.quantities for d in q.levels)}
     if clash := sorted((taken | {time}) & {*grid.dims, *grid.coords} | taken & {time}):
         raise InputError(
-            f"at= has {clash}, which the members need as a name of their own. Rename it, as in "
-            f"at.rename({clash[0]}='site_{clash[0]}')."
+            f"at= has {clash}, which the members need as a name of their own. Give it another "
+            f"name, such as 'site_{clash[0]}'."
         )
     if at.grid is not None or time != layout.time_dim:
         quantities = [replace(q, dims=dims(q.dims)) for q in layout.quantities]

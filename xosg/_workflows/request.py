@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xosg._inputs.axes import Axes
+from xosg._inputs.axes import Axes, finder_for
 from xosg._inputs.sites import At, Wanted
-from xosg._inputs.tidy import Data
+from xosg._inputs.tidy import Data, named_like
 from xosg._io.site_table import read_sites
 from xosg._labels.regions import RegionLike
 from xosg._state.state import Emulator
@@ -50,8 +50,14 @@ class Request:
         if mean is None:
             stored = forcing.of(emulator, None, spread, part=part)
             return cls(resampling.from_history(stored, part, wanted, time), part, wanted)
-        means = Supplied.of(emulator, part, mean, "mean=", axes)
-        spreads = None if spread is None else Supplied.of(emulator, part, spread, "spread=", axes)
+
+        def supplied(given: Data, what: str) -> Supplied:
+            # Some of the axes may be named for `at` alone.
+            data = named_like(given, part.layout.names, what)
+            return Supplied.of(emulator, part, data, what, finder_for(data, axes).given)
+
+        means = supplied(mean, "mean=")
+        spreads = None if spread is None else supplied(spread, "spread=")
         dates = resampling.from_user(
             emulator, part, wanted, time, mean=means, spread=spreads, ddof=ddof
         )

@@ -135,9 +135,9 @@ def _fine(fitted: Timeline, calendar: Calendar, spans: ndarray) -> Timeline:
     return FineTimeline(calendar, fitted.step, True, spans, int(fitted.spans[0, 0]))
 
 
-def _times(timeline: Timeline, stamps: ndarray, time: Any, part: Part) -> ndarray:
+def _times(timeline: Timeline, stamps: ndarray, time: Any, part: Part, at: Wanted) -> ndarray:
     """Those that `time` selects. What has no meaning between steps is refused."""
-    stamps = stamps[forcing.chosen(timeline, stamps, time)]
+    stamps = stamps[forcing.chosen(timeline, stamps, time, at.times is not None)]
     positions, step = timeline.positions(stamps), timeline.step.text(timeline.calendar)
     if timeline.step.monthly and not np.diff(positions).all():
         raise InputError(
@@ -160,7 +160,7 @@ def from_history(stored: Forcing, part: Part, at: Wanted, time: Any) -> Forcing:
     if at.times is not None:
         timeline = _fine(timeline, Calendar.of(at.times), timeline.spans)
         stamps = np.unique(timeline.calendar.stamps(at.times))
-    stamps = _times(timeline, stamps, time, part)
+    stamps = _times(timeline, stamps, time, part, at)
     advice = "Leave those times out, as with time=; or pass the mean= for them."
     bracket = _Bracket.of(stored.stamps, stamps, timeline, "the record", advice)
     read = partial(_Resampler(bracket, part.weights).both, stored.read)
@@ -187,7 +187,7 @@ def from_user(
         timeline = forcing.timeline_of_mean(fitted, mean.found)
     else:
         timeline = _fine(fitted, calendar, spans)
-    stamps = _times(timeline, stamps, time, part)
+    stamps = _times(timeline, stamps, time, part, at)
 
     def reader(given: Supplied) -> FieldReader:
         cells, weights = _cells_to_read(given, emulator, part)
@@ -199,5 +199,5 @@ def from_user(
 
     read = SuppliedReader.of(emulator, part, reader(mean), reader(spread) if spread else None, ddof)
     if spread is None:
-        forcing.warn_if_out_of_season(fitted, stamps)
+        forcing.warn_if_out_of_season(emulator.first, stamps)
     return Forcing(timeline, stamps, np.arange(len(stamps)), read, spread is not None)
