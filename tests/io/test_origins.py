@@ -49,7 +49,7 @@ def test_a_netcdf_file_is_not_reopened_as_another_version(first, tmp_path):
     xr.testing.assert_identical(state.u10_mean, first.u10_mean)
     state.close()
     for reopened in (state, pickle.loads(for_a_worker)):
-        with pytest.raises(StateError, match="rewritten since.*Open it again"):
+        with pytest.raises(StateError, match="rewritten since.*open it again"):
             reopened.load()
 
 

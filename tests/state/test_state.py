@@ -182,7 +182,7 @@ for call in (ds.osg.fit, ds.slepian.basis, ds.slepian.project):
     assert (
         said.count("519,841 modes")
         == said.count("GB of memory")
-        == said.count("modes=")
-        == said.count("several regions")
+        == said.count("fewer modes")
+        == said.count("fit_mosaic")
         == 3
     )

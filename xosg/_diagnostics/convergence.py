@@ -44,16 +44,19 @@ def _between(estimate: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, {dim: reference[dim].variable for dim in ("field", "lag")})
 
 
-def _of_states(state: State, reference: State) -> xr.Dataset:
+def _of_states(state: State, reference: State, mosaic: bool) -> xr.Dataset:
     check_same("order", state.method.order, reference.method.order)
     check_same("variables and levels", state.layout.fields, reference.layout.fields)
-    check_same_basis(reference, state)
+    check_same_basis(reference, state, mosaic)
     return _between(parameters.of_state(state), parameters.of_state(reference))
 
 
 def distance(emulator: Emulator, reference: Emulator) -> xr.Dataset:
     check_same("regions", emulator.names, reference.names)
-    found = list(map(_of_states, emulator.states, reference.states))
+    found = [
+        _of_states(*pair, emulator.names is not None)
+        for pair in zip(emulator.states, reference.states, strict=True)
+    ]
     return (
         found[0]
         if emulator.names is None

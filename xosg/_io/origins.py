@@ -26,7 +26,9 @@ _MOST_REMEMBERED = 50
 
 def _replaced(path: Path) -> StateError:
     return StateError(
-        f"{path} has been rewritten since this state was opened from it. Open it again."
+        f"{path} has been rewritten since this state was opened from it, or has been moved. "
+        # While a file is open, HDF5 gives what it has cached to whoever opens it again.
+        "Call state.close(), then open it again."
     )
 
 

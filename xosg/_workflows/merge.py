@@ -12,7 +12,7 @@ from xosg._inputs.matching import member_order
 from xosg._labels import cf, units
 from xosg._model import runs
 from xosg._state import containers
-from xosg._state.state import State
+from xosg._state.state import MAP, State
 from xosg._workflows import provisional
 from xosg._workflows.absorb import on_timeline, report
 from xosg.errors import InputError
@@ -39,7 +39,8 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
     parts = [containers.from_xarray(state) for state in given]
     for emulator in parts:
         check_same("regions", parts[0].names, emulator.names)
-        _check_alike(parts[0].first, emulator.first)
+        for ours, theirs in zip(parts[0].states, emulator.states, strict=True):
+            _check_alike(ours, theirs, emulator.names is not None)
     merged = [
         reduce(_merged, group)
         for group in zip(*(emulator.parts for emulator in parts), strict=True)
@@ -63,7 +64,7 @@ def _lone_levels(state: State) -> list[Any]:
     return [c.values.item() for c in lone if c.notnull()]
 
 
-def _check_alike(first: State, second: State) -> None:
+def _check_alike(first: State, second: State, mosaic: bool = False) -> None:
     if first.method.name == second.method.name and type(first.method) is not type(second.method):
         raise InputError(
             f"The states have formats {first.format} and {second.format}, which keep different "
@@ -81,16 +82,22 @@ def _check_alike(first: State, second: State) -> None:
         spelled = [quantity.attrs.get("units") for quantity in pair]
         if units.conversion(pair[0].name, *spelled) != (1, 0):
             check_same("units", *spelled)
-    check_same_basis(first, second)
+    check_same_basis(first, second, mosaic)
     if not first.method.geometry.matches(second.method.geometry):
         raise InputError(
-            "The states' grids differ in rounding, so their points have other neighbours. Fit each "
-            "on the first one's basis: data.osg.fit(first.basis)."
+            "The states' grids differ in rounding, so their points have other neighbours. "
+            f"{_how_to_share_a_basis(mosaic)}"
         )
     first.footprint.check_same_points(second.footprint, "a further state")
 
 
-def check_same_basis(first: State, second: State) -> None:
+def _how_to_share_a_basis(mosaic: bool) -> str:
+    bases = f"{{name: first[name].basis for name in first if name != {MAP!r}}}"
+    call = f"fit_mosaic({bases})" if mosaic else "fit(first.basis)"
+    return f"Fit each on the first one's basis: data.osg.{call}."
+
+
+def check_same_basis(first: State, second: State, mosaic: bool) -> None:
     ours, theirs = first.basis.values, second.basis.values
     if not (
         ours.shape == theirs.shape
@@ -99,7 +106,9 @@ def check_same_basis(first: State, second: State) -> None:
     ):
         raise InputError(
             f"The states have different bases (modes x points {ours.shape} and {theirs.shape}). "
-            "Fit each on the first one's: data.osg.fit(first.basis)."
+            + _how_to_share_a_basis(mosaic)
+            + " If the data are missing at different points, first mask those points in them all."
+            * (ours.shape[1] != theirs.shape[1])
         )
 
 
@@ -117,13 +126,15 @@ def _merged(first: State, second: State) -> State:
         second.layout.aliases,
         "a further state",
     )
-    timeline = first.timeline.meeting(second.timeline, "a further state")
+    advice = "Fit it again, to data with the first one's calendar and time step."
+    timeline = first.timeline.meeting(second.timeline, "a further state", advice)
     first, second = on_timeline(first, timeline), on_timeline(second, timeline)
     shared = np.concatenate([_ends_within(first, second), _ends_within(second, first)])
     if len(shared):
         raise InputError(
             f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be "
-            "merged."
+            "merged. Add one's members to the other instead, with "
+            'data.osg.update(state, overlap="skip").'
         )
     theirs = replace(second.period, record=second.record.with_members(order))
     replaceable = first.can_replace and second.can_replace

@@ -56,7 +56,10 @@ def _targets(
             kept[name] = replace(target, inside=own, domain=target.domain if whole else None)
             free &= ~own
     if not kept:
-        raise InputError(f"None of the regions holds a point of the grid, which has {grid}.")
+        raise InputError(
+            f"None of the regions holds a point of the grid, which has {grid}. Choose regions that "
+            "overlap it; longitude comes before latitude."
+        )
     if empty := [name for name, _ in named if name not in kept]:
         warn(f"The regions {empty} hold no point of their own, and are left out.")
     return list(kept.values()), list(kept)

@@ -45,18 +45,21 @@ def seed_attribute(value: int) -> int | str:
 def check_size(modes: float, cells: int, fields: int, order: int) -> None:
     """Refuse a model past the limits, before anything of its size is allocated."""
     terms = fields * modes * (order + 1)
+    modes_advice = "Ask for fewer modes, with a lower bandlimit= or with modes= alone"
+    fields_advice = "Choose fewer variables or levels"
+    terms_advice = f"{modes_advice}. {fields_advice}, or a lower order="
     limits = [
-        ("modes", modes, MOST_MODES),
-        ("fields x modes x (order + 1)", terms, MOST_TERMS),
-        ("modes x grid cells", modes * cells, MOST_VALUES),
-        ("fields² x grid cells", fields**2 * cells, MOST_VALUES),
+        ("modes", modes, MOST_MODES, modes_advice),
+        ("fields x modes x (order + 1)", terms, MOST_TERMS, terms_advice),
+        ("modes x grid cells", modes * cells, MOST_VALUES, modes_advice),
+        ("fields² x grid cells", fields**2 * cells, MOST_VALUES, fields_advice),
     ]
-    for what, size, limit in limits:
+    for what, size, limit, advice in limits:
         if size > limit:
             needed = 8 * (3 * terms**2 + 3 * modes * cells + 12 * modes**2 + 4 * fields**2 * cells)
             raise ModelSizeError(
                 f"The model is too large: about {modes:,.0f} modes on {cells:,} cells would need "
                 f"some {needed / 1e9:,.0f} GB of memory, and {what} is {size:,.0f} against a limit "
-                f"of {limit:,}. Ask for fewer with modes= or bandlimit=, choose fewer variables or "
-                "levels, or fit several regions with .osg.fit_mosaic()."
+                f"of {limit:,}. {advice}. Or let .osg.fit_mosaic() cut the grid into regions that "
+                "are small enough, without modes=."
             )

@@ -57,7 +57,8 @@ def _region(state: State, name: str) -> str:
     points, modes = len(state.footprint), len(state.basis.values)
     text = f"{name or attrs['region']}: {points:,} point{'s' * (points > 1)}, {modes} mode"
     text += "s" * (modes > 1)
-    if "bandlimit" in attrs:
+    # With a mode for every point, no detail is lost to the band limit.
+    if "bandlimit" in attrs and modes < points:
         text += f", band limit {attrs['bandlimit']}, Shannon number {attrs['shannon_number']:.1f}"
     return text
 
@@ -176,8 +177,8 @@ def summary(emulator: Emulator) -> Summary:
         )
     if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
         notes.append(
-            "With fewer than four members h cannot be estimated and is 0; tails come from the "
-            "spread."
+            "Fewer than four members are too few to show how heavy the tails are, so the tail "
+            "weight h is set to 0. Extremes come only from the changing spread."
         )
     climate = first.climatology()
     cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
