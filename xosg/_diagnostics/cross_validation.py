@@ -10,10 +10,13 @@ from numpy import ndarray
 
 from xosg._diagnostics import scores
 from xosg._diagnostics.survey import Survey
-from xosg._inputs.source import split
+from xosg._inputs.layout import Layout
+from xosg._inputs.source import Source, split
 from xosg._inputs.tidy import Ensemble
+from xosg._labels.grids import Footprint
 from xosg._labels.regions import RegionLike
-from xosg._runtime import progress_bar
+from xosg._model.arrays import is_value
+from xosg._runtime import progress_bar, warn
 from xosg._workflows import fit, forcing, options
 from xosg._workflows.drawing import MemberGenerator, generator_of
 from xosg._workflows.targets import Target
@@ -30,6 +33,31 @@ def _left_out(data: Ensemble, asked: Sequence[Any] | None) -> list[Any]:
     if not chosen or any(label not in labels for label in chosen):
         raise InputError(f"leave_out={asked!r} is not among the members {labels}.")
     return chosen
+
+
+def _counts(values: ndarray) -> tuple[ndarray, ndarray]:
+    """How many values each step has, and whether each (field, point) has any."""
+    found = is_value(values)
+    return found.sum(axis=(1, 2, 3)), found.any(axis=(0, 1))
+
+
+def _whole_steps(data: Ensemble, target: Target, skip: bool) -> Ensemble:
+    """A fit cannot see what is missing from the member that is left out of it."""
+    target.check_not_empty()
+    region = Footprint.of(data.grid, target.inside)
+    source = Source.of(data, Layout.of(data), region, "the data", mask_fills=skip)
+    counts, present = zip(*source.map(_counts, (), 64), strict=True)
+    whole = np.concatenate(counts) == data.members * np.any(present, axis=0).sum()
+    if whole.all():
+        return data
+    first = data.calendar.text(data.stamps[~whole][0])
+    found = f"There are missing values at {(~whole).sum()} of the steps, the first at {first}."
+    if not whole.any():
+        raise InputError(f"{found} Drop any member that is empty, or mask those cells throughout.")
+    if not skip:
+        raise InputError(f'{found} Pass missing="skip" to leave those steps out.')
+    warn(f"{found} Those steps are skipped.")
+    return data.isel(np.flatnonzero(whole))
 
 
 def _trial(
@@ -83,13 +111,16 @@ def cross_validate(
     settings: fit.Settings,
 ) -> xr.Dataset:
     count, seed = options.whole_number("members", members, 2), options.seed(seed)
+    if not 0 < interval < 1:
+        raise InputError(f"interval is a share between 0 and 1, such as 0.9; got {interval}.")
     outside = round((count + 1) * (1 - interval) / 2)
-    if not (0 < interval < 1 and 1 <= outside <= count // 2):
+    if not 1 <= outside <= count // 2:
         raise InputError(
-            f"{count} members cannot mark a central range of interval={interval}, which is a "
-            "share such as 0.9. Draw more, or narrow it."
+            f"{count} members cannot mark a central range of interval={interval}. Draw more with "
+            f"members=, or {'narrow' if outside < 1 else 'widen'} it."
         )
     labels, target, trials = _left_out(data, leave_out), Target.of(region, data.grid), []
+    data = _whole_steps(data, target, settings.reading.missing == "skip")
     with progress_bar(len(labels), "Leaving out", settings.progress, unit="member") as bar:
         for label in labels:
             index = (data.labels or list(range(data.members))).index(label)

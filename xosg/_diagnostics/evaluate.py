@@ -285,7 +285,7 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
             f"i_uq needs the same number of members, three or more, on both sides; here are {ours} "
             f"and {theirs}."
             + f" Emulate {theirs}: i_rq, the shifts and the kurtosis lean on the number too."
-            * (ours != theirs)
+            * (theirs >= 3)
         )
     if not _wind(survey.layout):
         obstacles["wind_runs"] = (
@@ -332,7 +332,7 @@ def evaluate(
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(100, "Scoring", progress, unit="%"))
         sides = zip(survey.sources, ("the emulation", "the reference"), strict=True)
-        spills = [stack.enter_context(Spill(*side)) for side in sides]
+        spills = [stack.enter_context(Spill(*side, survey.time_text)) for side in sides]
         for by_time in (False, True):
             found |= _sweep(
                 spills, setting, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
@@ -364,6 +364,12 @@ def yardstick(
     progress: bool | None,
 ) -> xr.Dataset:
     """The scores of some members against as many others."""
+    if emulator.first.history is None:
+        raise InputError(
+            "This state holds no history, so it has no mean to draw about. Emulate twice with "
+            "mean= and different seeds, and score one against the other: "
+            "first.osg.evaluate(second)."
+        )
     count = emulator.first.layout.members
     dates, member = forcing.of(emulator).selected(time), emulator.first.layout.member
     drawn = emulate.emulate(emulator, dates, members=2 * count, seed=seed, chunks={"member": count})

@@ -59,7 +59,7 @@ class Survey:
         if not (inside := second.grid.find(first.grid) >= 0).any():
             raise InputError(
                 f"The emulation has {first.grid}, and the reference {second.grid}. They share no "
-                "point."
+                "point. Draw at the reference's own points, by passing it as at=."
             )
         return cls._shared([first, second], inside)
 
@@ -71,7 +71,8 @@ class Survey:
             spans = [Timeline.of(e.calendar, e.stamps).span_text(e.stamps) for e in ensembles]
             raise InputError(
                 f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
-                "share no time."
+                "share no time. Draw for the reference's dates, by passing its ensemble mean as "
+                "mean=."
             )
         region, sources, present = Footprint.of(first.grid, inside), [], []
         for data in ensembles:
@@ -95,6 +96,9 @@ class Survey:
     @property
     def positions(self) -> ndarray:
         return self.timeline.positions(self.stamps)
+
+    def time_text(self, step: int) -> str:
+        return self.timeline.calendar.text(self.stamps[step])
 
     @property
     def weights(self) -> ndarray:

@@ -129,6 +129,9 @@ def choose_order(
     rows = (data.members - 1) * float(state.record.rows)
     if rows <= len(gram):
         lacking = int((len(gram) - rows) // (data.members - 1)) + 1
+        # The first steps of a run serve only as the past of later ones.
+        first, last = state.timeline.runs[-1]
+        lacking += max(most - int(last - first + 1), 0)
         raise NotEnoughDataError(
             f"Comparing orders up to {most} needs {lacking} more steps. Or lower modes= or "
             "max_order=."

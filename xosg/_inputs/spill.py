@@ -2,6 +2,7 @@
 
 import tempfile
 import threading
+from collections.abc import Callable
 from types import TracebackType
 
 import numpy as np
@@ -21,7 +22,7 @@ def _by_point(values: ndarray) -> ndarray:
 class Spill:
     """Every read gives (point, field, member, time)."""
 
-    def __init__(self, source: Source, what: str) -> None:
+    def __init__(self, source: Source, what: str, time_of: Callable[[int], str]) -> None:
         gather = source.gather
         self.shape = (len(gather.cells), gather.fields[-1].stop, len(gather.members), len(source))
         self._dtype, self._edges = gather.dtype, [0]
@@ -33,8 +34,8 @@ class Spill:
                 self._file.close()
                 step = self._edges[-1] + np.nonzero(~whole)[3].min()
                 raise InputError(
-                    f"There are missing values in {what}, first at shared step {step}. Leave such "
-                    "steps out."
+                    f"There are missing values in {what}, first at {time_of(step)}. Leave out "
+                    "the steps that hold them."
                 )
             self._file.write(values.data)
             self._edges.append(self._edges[-1] + values.shape[-1])

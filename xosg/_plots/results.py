@@ -21,7 +21,8 @@ def variable(result: Any, name: str, maker: str) -> xr.DataArray:
     if isinstance(result, xr.Dataset):
         found += f" of {list(result.data_vars)}"
     elif isinstance(result, xr.DataTree):
-        found += f": select a region, such as [{next(iter(result), '')!r}].dataset"
+        regions = [key for key, node in result.children.items() if name in node.data_vars]
+        found += f": select a region, such as [{regions[0]!r}].dataset" if regions else ""
     raise InputError(f"Expected the result of {maker}, with {name!r} in it; got {found}.")
 
 
