@@ -1,31 +1,17 @@
 """The xosg command. It exits with 0 on success, 1 on an error and 2 on wrong usage."""
 
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from xosg._cli.advice import for_the_shell
 from xosg._cli.arguments import parse
 from xosg.errors import XosgError
 
-# Messages advise in Python's spelling, and these turn it into options.
-_OPTIONS = (
-    "overlap|missing|method|variables|modes|bandlimit|bounds|block|mean|spread|match|region|at"
-)
-_SPELLINGS = [
-    (r"axes=\{'(\w+)': '([^']+)'\}", r"--axis \1=\2"),
-    (r"axes=(\{[^}]*\})?", "--axis ROLE=NAME"),
-    (rf'\b({_OPTIONS})="(\w+)"', r"--\1 \2"),
-    (rf"\b({_OPTIONS})=(\[\.\.\.\]|True|(?=[ .,]|$))", r"--\1"),
-]
-
 
 def _say(kind: str, message: Any) -> None:
-    text = " ".join(str(message).split())
-    for pattern, option in _SPELLINGS:
-        text = re.sub(pattern, option, text)
-    print(f"xosg: {kind}: {text}", file=sys.stderr)
+    print(f"xosg: {kind}: {for_the_shell(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import xosg
 from xosg._cli import commands
 from xosg._model.method import MARGINALS
-from xosg._state.state import FORMAT, METHODS
+from xosg._state.state import CHOICES
 
 _BOX = re.compile(r"\s*[-+]?[\d.]+(\s*[,\s]\s*[-+]?[\d.]+)+\s*")
 _FILES = "NetCDF, GRIB, Zarr or zip files, or quoted glob patterns"
@@ -42,7 +42,8 @@ def _region(text: str) -> Any:
         return xosg.Region.box(west, east, south, north)
     except ValueError as error:
         raise argparse.ArgumentTypeError(
-            f"a box is WEST,EAST,SOUTH,NORTH; got {text!r}: {error}"
+            "a box is WEST,EAST,SOUTH,NORTH in degrees, with south below north, such as "
+            f"-10,4,36,44; got {text!r}"
         ) from error
 
 
@@ -130,7 +131,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--variables", type=_names, metavar="A,B", help="the variables to fit (default: all)")
     add(
         "--method",
-        choices=list(METHODS[FORMAT]),
+        choices=CHOICES,
         help="paper is Song, Khalid and Genton (2024) as published; moments, the default, also "
         "lets the spread follow the weather",
     )

@@ -109,7 +109,7 @@ def emulate(
     """Draw new members from a state, and write them to a file."""
     _check_apart(output, [Path(state)])
     for name in options.keys() & {"mean", "spread", "at"}:
-        if name == "at" and (table := Path(options[name])).is_file() and not file_format(table):
+        if name == "at" and _is_table(table := Path(options[name])):
             _check_apart(output, [table])
             continue
         options[name], sources = open_with_sources(options[name], options.get("axes"))
@@ -119,6 +119,11 @@ def emulate(
         members = opened.osg.emulate(time=time, chunks="auto", **options)
         storage.write(_time_first(members) if time_first else members, output)
     print(f"Wrote {output}: {dict(members.sizes)}, seed {members.attrs['seed']}")
+
+
+def _is_table(path: Path) -> bool:
+    """A spreadsheet is a zip, but holds no data files."""
+    return path.is_file() and (path.suffix.lower() in (".xlsx", ".ods") or not file_format(path))
 
 
 def _time_first(members: xr.Dataset) -> xr.Dataset:
@@ -140,7 +145,7 @@ def evaluate(
 ) -> None:
     """Score emulated members against real ones."""
     if plot:
-        require("matplotlib", "plot", "--plot")
+        _check_figure(Path(plot))
     real, sources = open_with_sources(files, axes)
     for path in (output, plot):
         _check_apart(path, [*sources, Path(emulation)])
@@ -151,6 +156,15 @@ def evaluate(
             storage.write(scores, output)
         if plot:
             _save_overview(members, real, scores, Path(plot))
+
+
+def _check_figure(path: Path) -> None:
+    """Before the scores are worked out, which can take long."""
+    canvas = require("matplotlib.backend_bases", "plot", "--plot").FigureCanvasBase
+    if path.suffix and path.suffix[1:].lower() not in canvas.get_supported_filetypes():
+        raise InputError(f"A figure cannot be written as {path.name}. End it in .png or .pdf.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
 
 
 def fetch(**options: Any) -> None:
