@@ -10,6 +10,7 @@ from mock_cds import KEY, MockCDS
 
 from xosg._io import cds as module
 from xosg._io.cds import fetch
+from xosg._io.files import open_ensemble
 from xosg._labels.regions import Region
 from xosg.errors import FetchError, InputError, MissingExtraError, XosgWarning
 from xosg.tutorial import synthetic_ensemble
@@ -212,7 +213,7 @@ def test_a_period_with_no_data_yet_is_an_error(cds):
         ("job", "MARS returned no data.*try later"),
         ("short", "cut short"),
         ("dropped", "cut short"),
-        ("garbage", "cannot be used.*again"),
+        ("garbage", "cannot be used: it could not.*Try again"),
         ("down", "503.*again"),
     ],
 )
@@ -309,3 +310,15 @@ def test_a_bad_argument_is_named_before_any_request(cds, option):
     with pytest.raises(InputError, match=next(iter(option))):
         get(**option)
     assert cds.requests == []
+
+
+def test_a_request_that_is_too_large_is_made_in_parts(cds):
+    cds.fault, cds.healthy = "cost", 1
+    with pytest.raises(FetchError, match="fewer variables at a time, into a new folder"):
+        get("2014-01-31", "2014-02-01")
+    cds.fault = None
+    for name in ("u10", "v10"):
+        get("2014-01-31", "2014-02-01", variables=name, directory="new")
+    with open_ensemble("new") as data:
+        expected = synthetic_ensemble(16, start="2014-01-31", box=BOX)
+        np.testing.assert_allclose(data.to_array(), expected.to_array(), atol=1e-5)

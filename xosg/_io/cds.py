@@ -60,7 +60,10 @@ _SET_UP = (
 _ADVICE = {
     "licen[cs]e": f"Accept the licence at https://cds.climate.copernicus.eu/datasets/{_DATASET}.",
     "^401|authenticat|header value": f"The key was refused. {_SET_UP}",
-    "cost limit|too large": "Ask for fewer variables at a time.",
+    "cost limit|too large": (
+        # Beside the files that hold them all, the variables would be there twice.
+        "Ask for fewer variables at a time, into a new folder; it can take them all in turn."
+    ),
     "download failed|size mismatch|incompleteread": f"The download was cut short. {_AGAIN}",
     "job has failed": f"Check the variable names, or try later. {_AGAIN}",
     "^400": "Check the variable names and the dates.",

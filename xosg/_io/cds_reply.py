@@ -53,8 +53,9 @@ def keep_whole_days(sent: Path, expected: Expected) -> NDArray:
                 part.sel(valid_time=window).to_netcdf(folder / f"{number}.nc")
             stack.enter_context(open_ensemble(folder)).to_netcdf(rewritten)
     except (InputError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        reason = " ".join(str(error).replace(str(sent), "it").split())
-        raise FetchError(f"the CDS sent a file that cannot be used: {reason}") from None
+        # Advice about the file is of no use, since it is not kept.
+        reason = str(error).replace(str(sent.absolute()), "it").partition(". If ")[0]
+        raise mismatch(f"a file that cannot be used: {' '.join(reason.split())}") from None
     rewritten.replace(sent)
     return days
 
