@@ -108,3 +108,34 @@ def test_files_of_forecasts_that_overlap(short, tmp_path):
     np.testing.assert_allclose(
         state.u10_mean.isel(forecast_reference_time=1), short.u10[:, 4:12].mean("number"), atol=1e-5
     )
+
+
+def test_one_stray_time_is_the_one_that_is_named(short):
+    off = short.assign_coords(time=short.time + np.timedelta64(20, "m") * (np.arange(24) == 7))
+    with pytest.raises(InputError, match="21:20 is not a whole number of steps of 3 hours.*round"):
+        off.osg.fit(modes=3)
+    rounded = off.assign_coords(time=off.time.dt.round("3h"))
+    assert_same_model(rounded.osg.fit(modes=3), short.osg.fit(modes=3))
+
+
+def test_a_block_stamped_at_the_middle_of_its_steps(early, later):
+    half = np.timedelta64(90, "m")
+    block = later.assign_coords(time=later.time + half)
+    with pytest.raises(InputError, match="all off by as much.*shift them"):
+        block.osg.update(early)
+    found = block.assign_coords(time=block.time - half).osg.update(early)
+    xr.testing.assert_equal(found, later.osg.update(early))
+
+
+def test_dimensions_without_values_are_not_offered_as_positions(short):
+    bare = short.drop_vars(["latitude", "longitude"])
+    with pytest.raises(InputError, match=r"among \['number', 'time'\].*assign_coords"):
+        bare.osg.fit(modes=3)
+    assert_same_model(bare.assign_coords(short.coords).osg.fit(modes=3), short.osg.fit(modes=3))
+
+
+def test_a_land_fraction_as_a_mask(short):
+    fraction = ((short.latitude - 40) / 7).broadcast_like(short.longitude)
+    with pytest.raises(InputError, match="mask > 0.5"):
+        short.osg.fit(fraction)
+    assert short.osg.fit(fraction > 0.5, modes=3).latitude.values.tolist() == [47, 46, 45, 44]

@@ -182,7 +182,7 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
         return np.arange(len(need))
     if (same.sum(axis=1) != 1).any() or same.sum(axis=0).max() > 1:
         raise InputError(
-            f"The levels {what} are {names.plain_labels(have)}, but the state's are "
+            f"The labels along {what} are {names.plain_labels(have)}, but the state's are "
             f"{names.plain_labels(need)}. Give the same levels, each with a label of its own."
         )
     return same.argmax(axis=1)

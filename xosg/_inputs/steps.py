@@ -146,8 +146,9 @@ class OverlappingForecastsError(InputError):
     @classmethod
     def between_files(cls, start: str | None) -> "OverlappingForecastsError":
         return cls(
-            "The files' forecasts overlap. Open those of one start. Or pass "
-            f"axes={{'time': {start!r}}}, which makes the starts the steps and each lead a field.",
+            "The files' forecasts overlap. Open those of one start. Or, if all have the same "
+            f"leads, pass axes={{'time': {start!r}}}, which makes the starts the steps and each "
+            "lead a field.",
             start,
         )
 

@@ -23,7 +23,8 @@ from xosg.errors import InputError
 Data = xr.Dataset | xr.DataArray
 _ASK_FOR_MEMBERS = (
     "xosg learns from how members differ, so it needs two or more. If this is ERA5, it is the "
-    "reanalysis or the ensemble mean: ask the CDS for product_type 'ensemble_members'."
+    "reanalysis or the ensemble mean: ask the CDS for product_type 'ensemble_members'. If it is "
+    "an emulation, draw more members."
 )
 
 
@@ -99,8 +100,7 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
     position, kept = next(iter(by_grid.items()), (None, []))
     if position is None:
         raise InputError(
-            "Found no latitude and longitude among "
-            f"{sorted(map(str, {*data.coords, *data.dims}))}. "
+            f"Found no latitude and longitude among {sorted(map(str, data.coords))}. "
             "If some of these are degrees, name them with axes={'lat': ..., 'lon': ...}. "
             "Otherwise add them with assign_coords, or add the grid_mapping of a projection."
         )
@@ -252,7 +252,7 @@ def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str
     if not names or set(names) - set(present):
         raise InputError(
             f"The variables {[n for n in names if n not in present]} are needed, but the data have "
-            f"{present}. Add them, or rename what is there."
+            f"{present}. Check the spelling; or add them, or rename what is there."
         )
     return names
 

@@ -200,7 +200,16 @@ class Timeline:
         timeline = cls(
             calendar, Step.of(calendar, stamps, True), len(stamps) > 2, np.empty((0, 2), np.int64)
         )
-        return timeline.including(np.column_stack([stamps, stamps]))
+        try:
+            return timeline.including(np.column_stack([stamps, stamps]))
+        except InputError as error:
+            refusal = error
+        # One stray time makes the shortest interval, and then the sound times seem to be off.
+        intervals = np.diff(stamps)
+        usual = np.argsort(intervals)[len(intervals) // 2]
+        step = Step.of(calendar, stamps[usual : usual + 2], True)
+        replace(timeline, step=step).positions(stamps, stamps[usual])
+        raise refusal
 
     def positions(self, stamps: ndarray, origin: int | None = None) -> ndarray:
         """Each stamp's step, counted from about 1970, so that it never depends on the record."""
@@ -214,11 +223,18 @@ class Timeline:
         steps, off = np.divmod(counts[1:] - counts[0] + slack, size)
         if (astray := stamps.ravel()[off > 2 * slack]).size:
             how = "ds.time.round" if self.calendar.name == "numbers" else "ds.time.dt.round"
+            shifted = len(np.unique(astray)) > 1 and np.ptp(off[off > 2 * slack]) == 0
+            advice = (
+                "The times that are off are all off by as much. If they stand for the same steps, "
+                "as a step's middle may for its start, shift them; otherwise fit them apart."
+                if shifted
+                else f"If the times are a little off, round them, as with {how}; otherwise select "
+                "those that fall on one regular step."
+            )
             raise InputError(
                 f"The time {self.calendar.text(astray[0])} is not a whole number of steps of "
                 f"{self.step.text(self.calendar)} from {self.calendar.text(origin)}. The time step "
-                "must be regular, apart from gaps. If the times are a little off, round them, as "
-                f"with {how}; otherwise select those that fall on one regular step."
+                f"must be regular, apart from gaps. {advice}"
             )
         return (steps + (counts[0] + slack) // size).reshape(stamps.shape)
 

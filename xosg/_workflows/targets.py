@@ -66,7 +66,8 @@ class Target:
         if not grid.placed:
             raise InputError(
                 f"The region {shape.name} cannot be placed on this rotated grid, whose pole is not "
-                "given. Add its grid_mapping or 2-D latitude and longitude, or use a mask."
+                "given. Use a mask; or give the data their grid_mapping or 2-D latitude and "
+                "longitude, which for a state means before fitting."
             )
         return cls(
             grid, shape.name, known & shape._domain.contains(grid.lon, grid.lat), shape._domain
@@ -227,7 +228,7 @@ def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str])
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise InputError(
             f"A mask is true or false at each cell; this one holds other {mask.dtype} values. "
-            "Compare it with something, as in mask == 3 or mask.notnull(). For vertices, use "
+            "Compare it with something, as in mask > 0.5 or mask == 3. For vertices, use "
             "xosg.Region.polygon."
         )
     if isinstance(mask, xr.DataArray) and {*mask.dims} < {*grid.dims} and grid.rectilinear:
