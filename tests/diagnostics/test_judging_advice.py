@@ -98,3 +98,20 @@ def test_choosing_an_order_needs_just_the_steps_that_it_asks_for(ds, steps):
     with pytest.raises(NotEnoughDataError, match="1 more steps"):
         choose(enough - 1)
     assert all(np.isfinite(values).any() for values in choose(enough).values())
+
+
+@pytest.mark.parametrize(
+    ("verb", "options"), [("describe", {}), ("approximation_error", {"modes": [2], "seed": 0})]
+)
+def test_a_stray_missing_value_is_found_by_its_date(short, verb, options):
+    expected = getattr(short.drop_isel(time=20).osg, verb)(**options)
+    short.u10[0, 20, 1, 1] = np.nan
+    with pytest.raises(InputError, match="as at 2014-01-03 12:00. Leave out the steps"):
+        getattr(short.osg, verb)(**options)
+    whole = short.drop_sel(time=np.datetime64("2014-01-03 12:00"))
+    xr.testing.assert_equal(getattr(whole.osg, verb)(**options), expected)
+
+
+def test_a_yardstick_does_not_advise_a_mean_that_it_cannot_take(state):
+    with pytest.raises(InputError, match=r"such as '2014-01-01 00:00'\.$"):
+        state.osg.yardstick(time="2020")

@@ -88,6 +88,36 @@ def test_a_mean_at_another_step(ds, state):
 
 
 def test_a_spread_is_advised_only_where_it_is_taken(ds):
+    paper = ds.osg.fit(method="paper", modes=3)
     summer = ds.mean("number").assign_coords(time=ds.time + np.timedelta64(180, "D"))
     with pytest.warns(XosgWarning, match=r"more of the year\.$"):
-        ds.osg.fit(method="paper", modes=3).osg.emulate(1, mean=summer)
+        paper.osg.emulate(1, mean=summer)
+    with pytest.raises(InputError, match="Leave it out"):
+        paper.osg.emulate(spread=ds.std("number"))
+
+
+def test_the_mean_and_spread_of_a_state_are_given_back_to_it(state):
+    mean = state[["u10_mean", "v10_mean"]].rename(u10_mean="u10", v10_mean="v10")
+    spread = state[["u10_spread", "v10_spread"]]
+    with pytest.raises(InputError, match="names that were fitted.*also pass ddof=1"):
+        state.osg.emulate(mean=mean, spread=spread)
+    spread = spread.rename(u10_spread="u10", v10_spread="v10")
+    found = state.osg.emulate(1, seed=0, mean=mean, spread=spread, ddof=1)
+    xr.testing.assert_allclose(found, state.osg.emulate(1, seed=0), atol=1e-4)
+
+
+def test_a_missing_value_in_the_mean_is_found_by_its_date(ds, state):
+    mean = ds.mean("number")
+    expected = state.osg.emulate(1, seed=0, mean=mean, time="2014-01-02").drop_isel(time=2)
+    mean.v10[10, 1, 1] = np.nan
+    with pytest.raises(InputError, match="in v10 at 2014-01-02 06:00"):
+        state.osg.emulate(mean=mean, time="2014-01-02")
+    whole = mean.drop_sel(time=np.datetime64("2014-01-02 06:00"))
+    found = state.osg.emulate(1, seed=0, mean=whole, time="2014-01-02")
+    xr.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_date_given_as_at(state):
+    with pytest.raises(InputError, match="to choose dates, use time="):
+        state.osg.emulate(at="2014-01-02")
+    assert state.osg.emulate(1, time="2014-01-02").time.dt.day.values.tolist() == [2] * 8

@@ -8,7 +8,7 @@ import xarray as xr
 from builders import assert_same_model
 
 import xosg
-from xosg.errors import InputError, ModelSizeError
+from xosg.errors import InputError, ModelSizeError, StateError
 
 
 def advised_call(caught, **names):
@@ -66,3 +66,11 @@ def test_a_state_that_was_copied_over_is_closed_and_opened_again(early, state, t
     opened.close()
     with xosg.open_state(path) as again:
         xr.testing.assert_equal(again.osg.emulate(1, seed=0), state.osg.emulate(1, seed=0))
+
+
+def test_a_folder_is_not_taken_for_a_state_that_has_moved(state, tmp_path):
+    state.osg.save(tmp_path / "state.nc")
+    with pytest.raises(StateError, match="is a folder.*Give the file"):
+        xosg.open_state(tmp_path)
+    with xosg.open_state(tmp_path / "state.nc") as opened:
+        xr.testing.assert_equal(opened, state)

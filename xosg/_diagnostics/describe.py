@@ -1,20 +1,21 @@
 """What an ensemble is like, as in the paper's Figure 1."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._diagnostics.survey import Survey
-from xosg._model.arrays import is_value, ratio, remove_mean
-from xosg.errors import InputError
+from xosg._diagnostics.survey import Survey, check_whole
+from xosg._labels.times import Calendar
+from xosg._model.arrays import ratio, remove_mean
 
 
-def _sums(months: ndarray, hours: ndarray, values: ndarray) -> dict[str, ndarray]:
+def _sums(
+    calendar: Calendar, stamps: ndarray, months: ndarray, hours: ndarray, values: ndarray
+) -> dict[str, ndarray]:
     """`months` and `hours` are (time, bin), true in each step's bin."""
-    if not is_value(values).all():
-        raise InputError(
-            "The ensemble has stray missing values. Leave out the steps that hold them."
-        )
+    check_whole(calendar, stamps, values)
     anomalies = values.astype(float)
     mean = remove_mean(anomalies)
     square = np.square(anomalies)
@@ -48,8 +49,8 @@ def describe(survey: Survey) -> xr.Dataset:
     bins = {name: values[:, None] == np.unique(values) for name, values in labels.items()}
     sums: dict[str, ndarray] = {}
     for part in source.map(
-        _sums,
-        list(bins.values()),
+        partial(_sums, calendar),
+        [stamps, *bins.values()],
         max(4_000_000 // source.values_a_step, 1),
         800 * source.values_a_step / layout.members,
     ):

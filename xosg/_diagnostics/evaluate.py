@@ -284,7 +284,7 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
         obstacles["i_uq"] = (
             f"i_uq needs the same number of members, three or more, on both sides; here are {ours} "
             f"and {theirs}."
-            + f" Emulate {theirs}: i_rq, the shifts and the kurtosis lean on the number too."
+            + f" Emulate with members={theirs}: other scores depend on the number too."
             * (theirs >= 3)
         )
     if not _wind(survey.layout):
@@ -294,7 +294,7 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
     if asked is not None and (blocked := [name for name in names if name in obstacles]):
         raise InputError(obstacles[blocked[0]])
     if asked is None and "i_uq" in obstacles:
-        warn(f"{obstacles['i_uq']} It is left out.")
+        warn(f"One score is left out. {obstacles['i_uq']}")
     return [name for name in names if name not in obstacles]
 
 
@@ -371,7 +371,7 @@ def yardstick(
             "first.osg.evaluate(second)."
         )
     count = emulator.first.layout.members
-    dates, member = forcing.of(emulator).selected(time), emulator.first.layout.member
+    dates, member = forcing.of(emulator).selected(time, advice=""), emulator.first.layout.member
     drawn = emulate.emulate(emulator, dates, members=2 * count, seed=seed, chunks={"member": count})
     first, second = (drawn.isel({member: part}) for part in (slice(count), slice(count, None)))
     return evaluate(Survey.comparing(first, second), asked, progress).assign_attrs(

@@ -15,7 +15,8 @@ from xosg._inputs.source import Source
 from xosg._inputs.tidy import Data, Ensemble
 from xosg._labels.grids import Footprint
 from xosg._labels.regions import RegionLike
-from xosg._labels.times import Timeline
+from xosg._labels.times import Calendar, Timeline
+from xosg._model.arrays import is_value
 from xosg._workflows import masks
 from xosg._workflows.targets import Target
 from xosg.errors import InputError
@@ -59,7 +60,8 @@ class Survey:
         if not (inside := second.grid.find(first.grid) >= 0).any():
             raise InputError(
                 f"The emulation has {first.grid}, and the reference {second.grid}. They share no "
-                "point. Draw at the reference's own points, by passing it as at=."
+                "point. If they cover the same area, emulate at the reference's points, by "
+                "passing it as at=. Otherwise fit the area of the reference."
             )
         return cls._shared([first, second], inside)
 
@@ -71,12 +73,13 @@ class Survey:
             spans = [Timeline.of(e.calendar, e.stamps).span_text(e.stamps) for e in ensembles]
             raise InputError(
                 f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
-                "share no time. Draw for the reference's dates, by passing its ensemble mean as "
+                "share no time. Emulate the reference's dates, by passing its ensemble mean as "
                 "mean=."
             )
         region, sources, present = Footprint.of(first.grid, inside), [], []
         for data in ensembles:
-            source = Source.of(data, layout, region, "the reference", same_members=False)
+            what = "the reference" if data is not first else "the data"
+            source = Source.of(data, layout, region, what, same_members=False)
             source, count = source.isel(
                 np.searchsorted(data.stamps, stamps)
             ).with_first_chunk_kept()
@@ -135,4 +138,13 @@ class Survey:
         )
         return xr.Dataset(
             variables, {name: c for name, c in offered.variables.items() if set(c.dims) <= dims}
+        )
+
+
+def check_whole(calendar: Calendar, stamps: ndarray, values: ndarray) -> None:
+    """Refuse missing values among these steps, which lie along the first axis."""
+    if not (whole := is_value(values).reshape(len(values), -1).all(axis=1)).all():
+        raise InputError(
+            f"The ensemble has stray missing values, as at {calendar.text(stamps[~whole][0])}. "
+            "Leave out the steps that hold them, or any member that is empty."
         )

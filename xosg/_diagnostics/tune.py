@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from xosg._diagnostics import scores
 from xosg._diagnostics.evaluate import evaluate
-from xosg._diagnostics.survey import Survey
+from xosg._diagnostics.survey import Survey, check_whole
 from xosg._inputs.tidy import Ensemble
 from xosg._labels.basis import Basis
 from xosg._labels.regions import RegionLike
@@ -192,10 +192,7 @@ def approximation_error(
         np.random.default_rng(options.seed(seed)).choice(len(source), count, replace=False)
     )
     anomalies = np.concatenate(list(source.isel(chosen).map(np.asarray, (), 64)))
-    if not np.isfinite(anomalies).all():
-        raise InputError(
-            "The ensemble has stray missing values. Leave out the steps that hold them."
-        )
+    check_whole(survey.timeline.calendar, survey.stamps[chosen], anomalies)
     remove_mean(anomalies)
     errors = [
         _errors(field.reshape(-1, field.shape[-1]).astype(float), bases)

@@ -96,7 +96,8 @@ def _as_dataset(at: At, time: str, calendar: Calendar) -> xr.Dataset:
             ) from error
     raise InputError(
         f"at= is a {type(at).__name__}. Give a Dataset or DataArray with positions or times, as in "
-        f"{_EXAMPLE}; or a DataFrame or CSV file of sites; or a DatetimeIndex."
+        f"{_EXAMPLE}; or a DataFrame or CSV file of sites; or a DatetimeIndex. For an area, "
+        "use region=."
     )
 
 

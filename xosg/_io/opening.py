@@ -55,6 +55,11 @@ def open_emulator(source: Path) -> Opened:
             raise FileNotFoundError(
                 f"There is no state at {source}. Check the path, or fit one first."
             )
+        if file_format(source) == "folder":
+            raise StateError(
+                f"{source} is a folder, and not a state. Give the file or Zarr store that a state "
+                "was saved as."
+            )
         version = version_of(source)
         try:
             opened = _opened(source, version)

@@ -38,7 +38,8 @@ def read_sites(path: str | os.PathLike[str]) -> xr.Dataset:
         text = _decoded(Path(path).expanduser().read_bytes(), str(path))
     except OSError as error:
         raise InputError(
-            f"The file of sites {os.fspath(path)!r} cannot be read: {error.strerror}."
+            f"The file of sites {os.fspath(path)!r} cannot be read: {error.strerror}. Check the "
+            "path. Text is taken for a path: to choose dates, use time=."
         ) from error
     if "\0" in text:
         raise InputError(

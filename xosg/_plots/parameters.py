@@ -40,7 +40,7 @@ def eigenvalues(basis: xr.DataArray | xr.Dataset, *, ax: Any = None, **kwargs: A
     if "eigenvalue" not in getattr(basis, "coords", ()):
         raise InputError(
             f"This {type(basis).__name__} has no coordinate 'eigenvalue'. Pass a Slepian basis, "
-            "from .slepian.basis() or state.basis."
+            "from .slepian.basis() or a region's state.basis. Patterns of your own have none."
         )
     values, ax = results.only(basis["eigenvalue"], "mode"), style.current(ax)
     attrs = (basis.get("basis", basis) if isinstance(basis, xr.Dataset) else basis).attrs

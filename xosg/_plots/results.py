@@ -19,7 +19,7 @@ def variable(result: Any, name: str, maker: str) -> xr.DataArray:
         return result[name]
     found = f"a {type(result).__name__}"
     if isinstance(result, xr.Dataset):
-        found += f" of {list(result.data_vars)}"
+        found = "a state" if "xosg_settings" in result.attrs else f"{found} of {list(result)}"
     elif isinstance(result, xr.DataTree):
         regions = [key for key, node in result.children.items() if name in node.data_vars]
         found += f": select a region, such as [{regions[0]!r}].dataset" if regions else ""

@@ -15,7 +15,7 @@ from xosg._inputs.layout import Layout
 from xosg._inputs.source import Source, split
 from xosg._inputs.tidy import Data, Ensemble
 from xosg._labels.grids import Footprint
-from xosg._labels.times import Timeline, in_utc
+from xosg._labels.times import Calendar, Timeline, in_utc
 from xosg._model.arrays import is_value
 from xosg._model.bounds import count_beyond
 from xosg._runtime import warn
@@ -33,6 +33,9 @@ _SLAB_VALUES = 2_000_000
 Reader = Callable[[ndarray], tuple[ndarray, ndarray | None]]
 
 
+_OTHER_TIMES = " For other times, pass their mean=."
+
+
 @dataclass(frozen=True)
 class Forcing:
     timeline: Timeline
@@ -41,8 +44,8 @@ class Forcing:
     read: Reader
     has_spread: bool
 
-    def selected(self, time: Any) -> "Forcing":
-        steps = chosen(self.timeline, self.stamps, time)
+    def selected(self, time: Any, advice: str = _OTHER_TIMES) -> "Forcing":
+        steps = chosen(self.timeline, self.stamps, time, advice=advice)
         return replace(self, stamps=self.stamps[steps], rows=self.rows[steps])
 
     def holding(self, window: slice) -> "Forcing":
@@ -63,7 +66,9 @@ def _as_numbers(time: Any) -> Any:
     return float(time) if isinstance(time, str) else time
 
 
-def chosen(timeline: Timeline, stamps: ndarray, time: Any, listed: bool = False) -> ndarray:
+def chosen(
+    timeline: Timeline, stamps: ndarray, time: Any, listed: bool = False, advice: str = _OTHER_TIMES
+) -> ndarray:
     """The steps that xarray's label selection picks, in order of time.
 
     The stamps are `listed` if they are the times of `at=`.
@@ -80,8 +85,8 @@ def chosen(timeline: Timeline, stamps: ndarray, time: Any, listed: bool = False)
         raise InputError(
             f"time={time!r} is not among the {'times of at=' if listed else 'steps at hand'}, "
             f"which run from {timeline.span_text(stamps)}. Choose among those, with text such as "
-            f"{timeline.calendar.text(stamps[0])!r}. For other times, "
-            + ("add them to at=." if listed else "pass their mean=.")
+            f"{timeline.calendar.text(stamps[0])!r}."
+            + (" For other times, add them to at=." if listed else advice)
         )
     return found
 
@@ -178,13 +183,17 @@ class Supplied:
     @classmethod
     def of(cls, emulator: Emulator, part: Part, given: Data, what: str, axes: Axes | None) -> Self:
         state, names = emulator.first, part.layout.names
-        if what == "spread=" and not state.method.stores_whole_spread:
-            raise InputError(
-                'spread= needs a state of method="moments": the other has no place for it. Pass '
-                "mean= alone."
-            )
+        data = tidy.named_like(given, names, what)
+        if what == "spread=":
+            _check_takes_a_spread(state)
+            if names[0] not in data and f"{names[0]}_spread" in data and "basis" not in data:
+                raise InputError(
+                    f"spread= has {names[0]}_spread, as a state does, in place of {names[0]}. "
+                    "Give its variables the names that were fitted. If it is a state's own spread, "
+                    "also pass ddof=1."
+                )
         found = tidy.ensemble(
-            tidy.named_like(given, names, what),
+            data,
             axes=axes,
             hints=part.layout.hints(part.footprint.grid),
             variables=names,
@@ -206,15 +215,34 @@ class Supplied:
         )
 
     def reader(self, footprint: Footprint) -> FieldReader:
-        return partial(_read_field, self.source(footprint), self.what, self.layout.fields)
+        return partial(
+            _read_field,
+            self.source(footprint),
+            self.what,
+            self.layout.fields,
+            self.found.calendar,
+            self.found.stamps,
+        )
 
 
-def _read_field(source: Source, what: str, labels: list[str], rows: ndarray) -> ndarray:
+def _check_takes_a_spread(state: State) -> None:
+    if not state.method.stores_whole_spread:
+        raise InputError(
+            'spread= needs a state of method="moments": the other has no place for it. Leave it '
+            "out."
+        )
+
+
+def _read_field(
+    source: Source, what: str, labels: list[str], calendar: Calendar, stamps: ndarray, rows: ndarray
+) -> ndarray:
     values = source.read(rows)[:, 0]
     if (bad := ~is_value(values)).any():
+        step, field, _ = np.argwhere(bad)[0]
         raise InputError(
             f"{what} has {bad.sum()} missing or infinite values in the region, the first "
-            f"in {labels[np.nonzero(bad)[1][0]]}. Fill them, or leave those steps out."
+            f"in {labels[field]} at {calendar.text(stamps[rows][step])}. Fill them, or leave "
+            "those steps out."
         )
     if what != "spread=":
         return values
@@ -245,7 +273,10 @@ class SuppliedReader:
     ) -> Self:
         members = part.layout.members
         if options.whole_number("ddof", ddof, 0) > 1:
-            raise InputError(f"ddof is 0 for a spread with divisor R, or 1 for R - 1; got {ddof}.")
+            raise InputError(
+                "ddof is 0 if the spread was worked out by dividing by the number of members, or 1 "
+                f"if by one fewer; got {ddof}."
+            )
         factor = float(np.sqrt((members - ddof) / (members - 1)))
         return cls(mean, spread, factor, part.layout.fields, emulator.first.limits[part.fields])
 
@@ -314,5 +345,6 @@ def of(
     if mean is not None:
         return _from_user(emulator, part or Part.of(emulator), mean, spread, ddof, axes)
     if spread is not None:
+        _check_takes_a_spread(emulator.first)
         raise InputError("spread= goes with the mean= of the same dates. Pass both.")
     return _from_history(emulator, part)
