@@ -222,7 +222,7 @@ def value(when, member, version):
     return when.day * 24 + when.hour + member / 4 + 500 * (version == "0005")
 
 
-def write_grib(path, name, times, version="0001", start=None, shift=0):
+def write_grib(path, name, times, version="0001", start=None, shift=0, **more):
     """As ERA5's ensemble: analyses, or rain from the forecasts of 06 and 18 UTC."""
     grid = {"Ni": 2, "Nj": 2, "iDirectionIncrementInDegrees": 1, "jDirectionIncrementInDegrees": 1}
     for corner, lat, lon in (("First", 21, 40), ("Last", 20, 41)):
@@ -238,7 +238,7 @@ def write_grib(path, name, times, version="0001", start=None, shift=0):
             keys |= {"number": member, "shortName": name, "step": lead}
             keys |= {"dataDate": int(f"{base:%Y%m%d}"), "dataTime": 100 * base.hour}
             message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib1")
-            for key, own in (keys | grid).items():
+            for key, own in (keys | grid | more).items():
                 eccodes.codes_set(message, key, own)
             eccodes.codes_set_values(message, np.full(4, value(when, member, version) + shift))
             eccodes.codes_write(message, file)
@@ -298,3 +298,20 @@ def test_grib_fields_under_one_header_are_not_passed_over(tmp_path):
     write_grib(tmp_path / "a.grib", "2t", TIMES[:2], shift=1)
     with pytest.raises(InputError, match="different fields of 2t for the same member"):
         xosg.open_ensemble(tmp_path / "a.grib")
+
+
+def test_grib_fields_under_one_header_are_told_apart_by_the_key_that_differs(tmp_path):
+    for shift, system in enumerate([4, 5]):
+        write_grib(
+            tmp_path / "a.grib",
+            "2t",
+            TIMES[:2],
+            shift=shift,
+            localDefinitionNumber=15,
+            system=system,
+        )
+    with pytest.raises(InputError, match="filter_by_keys={'system': 4}"):
+        xosg.open_ensemble(tmp_path / "a.grib")
+    write_grib(tmp_path / "b.grib", "2t", TIMES[:2])
+    chosen = xr.load_dataset(tmp_path / "a.grib", filter_by_keys={"system": 4})
+    np.testing.assert_array_equal(chosen.t2m, xosg.open_ensemble(tmp_path / "b.grib").t2m)

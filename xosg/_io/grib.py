@@ -62,6 +62,15 @@ def _check_distinct(index: Any, path: Path) -> None:
         if not np.array_equal(first["values"], last["values"], equal_nan=True):
             raise InputError(
                 f"{path} holds different fields of {first['shortName']} for the same member, time "
-                "and level: perhaps of several forecast systems or hindcast dates. Choose one, as "
-                "with xarray.open_dataset(path, filter_by_keys={'system': ...})."
+                f"and level. {_how_to_choose(first, last)}"
             )
+
+
+def _how_to_choose(one: Any, other: Any) -> str:
+    for key in ("system", "method", "origin", "referenceDate", "hdate"):
+        if one.get(key) != other.get(key):
+            return (
+                f"They differ in {key} ({one.get(key)!r} and {other.get(key)!r}). Choose one, as "
+                f"with xarray.open_dataset(path, filter_by_keys={{{key!r}: {one.get(key)!r}}})."
+            )
+    return "If it was joined from several downloads, open those apart; otherwise download it again."
