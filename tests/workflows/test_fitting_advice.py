@@ -8,7 +8,7 @@ import xarray as xr
 from builders import assert_same_model
 
 import xosg
-from xosg.errors import InputError, ModelSizeError, StateError
+from xosg.errors import InputError, ModelSizeError, StateError, XosgWarning
 
 
 def advised_call(caught, **names):
@@ -74,3 +74,11 @@ def test_a_folder_is_not_taken_for_a_state_that_has_moved(state, tmp_path):
         xosg.open_state(tmp_path)
     with xosg.open_state(tmp_path / "state.nc") as opened:
         xr.testing.assert_equal(opened, state)
+
+
+def test_a_percentage_that_is_labelled_as_a_fraction(ds):
+    cloud = (50 + ds.u10.isel(time=slice(24))).drop_attrs().rename("tcc")
+    with pytest.warns(XosgWarning, match="Correct its units attribute, or give its true limits"):
+        cloud.assign_attrs(units="(0 - 1)").osg.fit(modes=3)
+    relabelled = cloud.assign_attrs(units="%").osg.fit(modes=3)
+    assert_same_model(relabelled, cloud.osg.fit(modes=3, bounds={"tcc": (0, 100)}))

@@ -204,7 +204,8 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
             values = values[is_value(values)]
             warn(
                 f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to "
-                f"{values.max():g}. They are not applied; pass bounds= to insist."
+                f"{values.max():g}. They are not applied. Correct its units attribute, or give its "
+                "true limits as bounds=."
             )
             continue
         bounds[name] = (low, high)
