@@ -55,11 +55,6 @@ def open_emulator(source: Path) -> Opened:
             raise FileNotFoundError(
                 f"There is no state at {source}. Check the path, or fit one first."
             )
-        if file_format(source) == "folder":
-            raise StateError(
-                f"{source} is a folder, and not a state. Give the file or Zarr store that a state "
-                "was saved as."
-            )
         version = version_of(source)
         try:
             opened = _opened(source, version)
@@ -76,7 +71,12 @@ def open_emulator(source: Path) -> Opened:
 
 
 def _opened(source: Path, version: str) -> Opened:
-    origin = (ZarrOrigin if file_format(source) == "zarr" else NetCDFOrigin)(source, version)
+    if (kind := file_format(source)) == "folder":
+        raise StateError(
+            f"{source} is a folder, and not a state. Give the file or Zarr store that a state was "
+            "saved as."
+        )
+    origin = (ZarrOrigin if kind == "zarr" else NetCDFOrigin)(source, version)
     read, close = _reader(origin)
     try:
         nodes = _nodes(read, source)
