@@ -157,7 +157,7 @@ def test_unequal_member_counts_are_taken_where_a_score_allows(ds, state):
         found = drawn.osg.evaluate(ds)
     assert "i_uq" not in found
     assert np.isfinite(found.i_wdt).all()
-    with pytest.raises(InputError, match="Emulate 5"):
+    with pytest.raises(InputError, match="Emulate with members=5"):
         drawn.osg.evaluate(ds, scores=["i_uq"])
 
 

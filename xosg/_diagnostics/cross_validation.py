@@ -38,7 +38,7 @@ def _left_out(data: Ensemble, asked: Sequence[Any] | None) -> list[Any]:
 def _counts(values: ndarray) -> tuple[ndarray, ndarray]:
     """How many values each step has, and whether each (field, point) has any."""
     found = is_value(values)
-    return found.sum(axis=(1, 2, 3)), found.any(axis=(0, 1))
+    return found.sum(axis=(1, 2, 3)), np.asarray(found.any(axis=(0, 1)))
 
 
 def _whole_steps(data: Ensemble, target: Target, skip: bool) -> Ensemble:
