@@ -93,7 +93,8 @@ def test_emulate_draws_in_part_at_sites_and_with_time_first(ds, tmp_path):
     }.items():
         assert run(f"emulate state.nc --seed 1 --time-first {words} -o out.nc") == 0
         expected = state.osg.emulate(seed=1, **options).transpose("time", ...)
-        xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected, atol=1e-4)
+        xr.testing.assert_allclose(found := xr.load_dataset("out.nc"), expected, atol=1e-4)
+        assert found.v10.attrs.get("CDI_grid_type") == ("unstructured" if "csv" in words else None)
     assert run("emulate state.nc --at at.nc -o at.nc") == 1
 
 

@@ -131,6 +131,11 @@ def _time_first(members: xr.Dataset) -> xr.Dataset:
     finder = Finder(members)
     dims = finder.dims_of(time) if (time := finder.time()) else ()
     ordered = members.transpose(*dims, ...)
+    for name in members.data_vars:
+        position = finder.position(name)
+        if position and len({*finder.dims_of(position[0]), *finder.dims_of(position[1])}) == 1:
+            # Otherwise cdo takes the members and the sites for the two sides of a map.
+            ordered[name] = ordered[name].assign_attrs(CDI_grid_type="unstructured")
     ordered.encoding = {"unlimited_dims": set(dims)}
     return ordered
 
