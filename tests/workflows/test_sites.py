@@ -241,6 +241,7 @@ def test_positions_and_times_may_be_given_in_many_ways(state, tmp_path):
         (3, "at= is a int"),
         ({"height": [1, 2]}, "neither positions nor times"),
         ({"lat": [42.0]}, "no latitude and longitude"),
+        ({"time": HOURS, "breite": 42.0, "laenge": 1.0}, r"\['breite', 'laenge'\], but no lat"),
         (FARMS.isel(site=[]), "nothing along 'site'"),
         (FARMS.assign_coords(u10=("site", [1, 2, 3])), r"\['u10'\].*another name"),
         (FARMS.assign_coords(time=("site", HOURS[:3])), "both lie along 'site'"),
@@ -251,6 +252,15 @@ def test_positions_and_times_may_be_given_in_many_ways(state, tmp_path):
 def test_what_cannot_be_drawn_at_is_refused(state, at, message):
     with pytest.raises(InputError, match=message):
         state.osg.emulate(at=at)
+
+
+def test_positions_under_other_names_do_not_pass_for_none(state):
+    at = FARMS.assign_coords(time=HOURS[:3])
+    renamed = at.rename(lat="breite", lon="laenge")
+    with pytest.raises(InputError, match=r"\['breite', 'laenge'\], but no latitude.*axes="):
+        state.osg.emulate(2, at=renamed)
+    named = state.osg.emulate(2, at=renamed, axes={"lat": "breite", "lon": "laenge"}, seed=0)
+    assert_same(named.u10, state.osg.emulate(2, at=at, seed=0).u10)
 
 
 @pytest.mark.parametrize("kind", ["stations", "curvilinear", "row"])

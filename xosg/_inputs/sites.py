@@ -23,6 +23,7 @@ from xosg.errors import InputError
 At: TypeAlias = (
     xr.Dataset | xr.DataArray | xr.Coordinates | pd.DataFrame | pd.Index | Mapping[str, Any]
 ) | (str | os.PathLike[str])
+_OF_XARRAY = xr.Dataset, xr.DataArray, xr.Coordinates
 _EXAMPLE = "xarray.Dataset(coords={'lat': ('site', [24.7]), 'lon': ('site', [46.7])})"
 
 
@@ -60,6 +61,8 @@ class Wanted:
                     "with axes={'lat': ..., 'lon': ...}."
                 )
             return cls(grid)
+        if grid is None:
+            _check_only_times(finder, layout, listed=not isinstance(at, _OF_XARRAY))
         advice = f"Give times such as xarray.date_range(..., calendar={calendar.name!r})."
         calendar.check_same(Calendar.of(data[time].values), "at=", advice * calendar.dated)
         times, dim = data[time].values, str(data[time].dims[0])
@@ -128,6 +131,29 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     }
     counted = isinstance(table.index, pd.RangeIndex | pd.MultiIndex) or dim in columns
     return xr.Dataset(coords=columns if counted else {dim: np.asarray(table.index)} | columns)
+
+
+def _check_only_times(finder: Finder, layout: Layout, *, listed: bool) -> None:
+    """Positions under names that say nothing must not pass for none.
+
+    In a table or a dict, which is `listed`, any other number may be one.
+    """
+    data = finder.data
+    known = finder.time_and_member_dims() | {d for q in layout.quantities for d in q.levels}
+    ends = {v.attrs.get("bounds") for v in data.variables.values()}
+    if others := sorted(
+        str(name)
+        for name, v in data.variables.items()
+        if name not in known | ends
+        and name != finder.time()
+        and v.dtype.kind in "fiu"
+        and (listed or any(size > 1 and dim not in known for dim, size in v.sizes.items()))
+    ):
+        raise InputError(
+            f"at= has times, and {others}, but no latitude and longitude. If those are among them, "
+            "name them with axes={'lat': ..., 'lon': ...}. For the state's own points, give the "
+            "times alone."
+        )
 
 
 def _check_not_a_track(finder: Finder, time: str) -> None:
