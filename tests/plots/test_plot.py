@@ -178,6 +178,11 @@ def test_boxes_hold_the_scores(scores):
     assert legend_of(plt.gca()) == ["emulated", "reference"]
 
 
+def test_a_point_far_from_the_data_is_warned_of(emulated, ds):
+    with pytest.warns(XosgWarning, match="from the nearest point.*Longitude comes before"):
+        plot.members(emulated, ds, point=(20, 44))
+
+
 def test_members_are_those_at_the_point(emulated, ds):
     lines = plot.members(emulated, ds, field="v10", point=(44, 20), time="2014-01-02")
     for line, data in ((lines[3], emulated), (lines[13], ds)):

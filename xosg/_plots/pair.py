@@ -14,6 +14,7 @@ from xosg._inputs.tidy import Data
 from xosg._labels.times import in_utc
 from xosg._model.arrays import remove_mean
 from xosg._plots import results
+from xosg._runtime import warn
 from xosg._slepian import sphere
 from xosg.errors import InputError
 
@@ -75,7 +76,14 @@ class Pair:
         numbers = given.shape == (2,) and np.array(given.tolist()).dtype.kind in "fiu"
         if not (numbers and np.isfinite(given[0]) and abs(given[1]) <= 90):
             raise InputError(f"point is (longitude, latitude) in degrees; got {point!r}.")
-        return int(np.argmax(vectors @ sphere.unit_vectors(*given)))
+        chords = np.linalg.norm(vectors - sphere.unit_vectors(*given), axis=1)
+        away = np.degrees(sphere.arc(chords.min()))
+        if away > max(2 * self.survey.footprint.grid.spacing, 1):
+            warn(
+                f"point={point!r} is {away:.0f}° from the nearest point with data, which is the "
+                "one drawn. Longitude comes before latitude."
+            )
+        return int(chords.argmin())
 
     def read(self, steps: ndarray, points: ndarray) -> list[ndarray]:
         """(time, member, point) of each side."""
