@@ -57,6 +57,8 @@ def test_cells_missing_only_at_first_are_not_taken_for_land(ds, cells):
 
 
 def test_a_block_with_no_whole_step_changes_nothing(later, early):
+    with pytest.raises(InputError, match="No step is whole.*fit a new state without them"):
+        later.where(later.number != 2).osg.update(early)
     with pytest.warns(XosgWarning, match="36 steps are skipped"):
         xr.testing.assert_identical((later * np.nan).osg.update(early, missing="skip"), early)
 

@@ -88,9 +88,7 @@ def test_skip_and_raise_leave_provisional_steps_alone():
 def test_a_final_step_with_missing_values_leaves_the_provisional_one():
     holed = FINAL.copy(deep=True)
     holed.u10[0, 55, 0, 0] = np.nan
-    with pytest.warns(
-        XosgWarning, match="1 steps are skipped.* keeps its provisional values for 1"
-    ):
+    with pytest.warns(XosgWarning, match="skipped: 1 with the provisional values kept"):
         state = holed.osg.update(EARLY.osg.fit(modes=3), overlap="replace", missing="skip")
     assert_same_state(state, mixed([55]).osg.fit(modes=3))
 

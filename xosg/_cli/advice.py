@@ -16,6 +16,7 @@ _CALLS = {
         "run xosg update STATE FILES; to score it, run xosg emulate first"
     ),
     r"Call state\.close\(\), then open it again": "Run the command again",
+    r"close it and open it again": "run the command again",
     r"Open it again with xosg\.open_state and repeat your update.*": (
         'Run the update again, with overlap="skip".'
     ),

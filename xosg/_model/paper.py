@@ -209,7 +209,8 @@ class Paper(Method[PaperRecord, Projected]):
         return (
             f'The record is too short for method="paper" to learn how {self.size} spatial '
             f"patterns (modes) change in time. It needs {lacking + self.order} more steps, given "
-            f"in one block, since each block loses its first {self.order}. Update the state, or "
+            f"in one block, since each block loses its first {self.order}; and usually several "
+            "times as many, or members grow without bound. Update the state, or "
             'fit again with fewer modes=, a lower order= or method="moments".'
         )
 

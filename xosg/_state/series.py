@@ -214,8 +214,9 @@ class Series(BackendArray):
             fault = "has changed" if np.isfinite(points).all() else "has missing values"
             raise StateError(
                 f"The state is damaged: at step {wrong[0]:,}, a member, mean or spread {fault}. "
-                "Restore it from a copy; or, if its file was replaced while open, open it again. "
-                "To draw about values of your own, pass them as mean= and spread=."
+                "Restore it from a copy; or, if its file was replaced while open, close it and "
+                "open it again. To draw about values of your own, pass them as mean= and spread=, "
+                "with ddof=1 if the spread is a state's."
             )
 
     def gridded(self, points: ndarray) -> ndarray:

@@ -67,7 +67,7 @@ class Reading:
             )
         except (ValueError, TypeError) as error:
             raise InputError(
-                f"block={self.block!r} is not a frequency of this time axis ({error}). Give a "
+                f"block={self.block!r} is not a frequency of this time axis. Give a "
                 "number of steps or, for dates, a frequency such as '1YS', '1MS' or '7D'."
             ) from error
         return first.dropna("time").values.astype(int)
@@ -315,15 +315,17 @@ def _report_missing(counts: ndarray, stamps: ndarray, state: State, skip: bool, 
             f"{found}. No step is whole: drop any member that is empty, fill the values, or mask "
             "those cells at all times."
         )
-    outcome = (
-        f"The state keeps its provisional values for {kept} of them"
-        + "; the others are a gap" * int(lost > kept)
-        if kept
-        else "They are a gap in the record"
-    )
+    if lost == len(stamps) > 1 and not skip:
+        raise InputError(
+            f"{found}. No step is whole. If a file is truncated, download it again. If those cells "
+            "or members are missing for good, fit a new state without them. "
+            'missing="skip" would leave out every step.'
+        )
     if not skip:
         raise InputError(
-            f'{found}. If a file is truncated, download it again; missing="skip" leaves out '
-            f"those {lost} steps."
+            f'{found}. If a file is truncated, download it again; missing="skip" leaves out the '
+            f"steps that hold them ({lost} of {len(stamps)})."
         )
-    warn(f"{found}. Those {lost} steps are skipped. {outcome}.")
+    outcomes = [f"{lost - kept} as a gap in the record"] * int(lost > kept)
+    outcomes += [f"{kept} with the provisional values kept"] * bool(kept)
+    warn(f"{found}. In all, {lost} steps are skipped: {', and '.join(outcomes)}.")
