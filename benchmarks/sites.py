@@ -9,6 +9,7 @@ speed.py: a synthetic year of ARP at 0.5°, with u10 and v10. It all takes about
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import measures
@@ -24,8 +25,8 @@ LON = [46.72, 39.61, 54.37, 44.21, 50.11, 41.69, 56.13, 47.13, 43.97, 52.04]
 LAT = [24.63, 24.47, 22.41, 15.35, 26.22, 27.52, 20.88, 18.31, 21.74, 19.59]
 
 
-def _sites(count):
-    return {"lon": ("site", LON[:count]), "lat": ("site", LAT[:count])}
+def _sites(count, shift=0):
+    return {"lon": ("site", np.add(LON[:count], shift)), "lat": ("site", LAT[:count])}
 
 
 def _clocks(call):
@@ -40,13 +41,20 @@ def _thousand(path):
 
 def sites(folder):
     state = xosg.tutorial.synthetic_ensemble(YEAR).osg.fit("ARP")
-    calls = [lambda at=at: state.osg.emulate(10, at=at, seed=0) for at in (None, _sites(3))]
-    whole, three = np.min([[_clocks(call) for call in calls] for _ in range(7)], axis=0)
-    wall, processor = three / whole
-    row(
-        "10 members of a year at three sites",
-        f"{three[0]:.2f} s: {wall:.2f}x the whole region ({processor:.2f}x in processor time)",
+    # What is measured for a set of sites is remembered, so new sites cost more than known ones.
+    whole, new, known = np.min(
+        [
+            [_clocks(partial(state.osg.emulate, 10, at=at, seed=0)) for at in (None, three, three)]
+            for three in (_sites(3, shift / 1000) for shift in range(7))
+        ],
+        axis=0,
     )
+    for label, clocks in {"three new sites": new, "the same sites again": known}.items():
+        wall, processor = clocks / whole
+        row(
+            f"10 members of a year at {label}",
+            f"{clocks[0]:.2f} s: {wall:.2f}x the whole region ({processor:.2f}x in processor time)",
+        )
     state.osg.save(folder / "state.nc")
     seconds, peak = alone(_thousand, folder / "state.nc")
     row("1,000 members of a year at ten sites", f"{seconds:.0f} s, {peak:.2f} GB")

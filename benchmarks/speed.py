@@ -220,12 +220,12 @@ def decade(folder):
         whole.sel(time=path.stem).to_netcdf(path)
     history = 4 * 29_216 * 1215 * 4 / 1e9
     for method in METHODS:
-        one = min(alone(_fit, files[:1], method)[0] for _ in range(2))
+        one, least = min(alone(_fit, files[:1], method) for _ in range(2))
         ten, peak = alone(_fit, files, method)
         row(
             f"Fit ten yearly files, {method}",
             f"{ten:.0f} s: {ten / one:.1f}x one year; {peak - history:.2f} GB beyond the "
-            f"history's {history:.2f}",
+            f"history's {history:.2f}, against {least - history / 10:.2f} for one year",
         )
     _fit(files, "moments", folder / "state.nc")
     for path in files[1:]:
