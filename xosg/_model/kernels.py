@@ -16,6 +16,8 @@ from numpy import ndarray
 from xosg._model.noise import FAR_BINS, GOLDEN, SEGMENT, scrambled
 
 _BIN = np.uint64(0xFFFF)
+# The points that are transposed together, so that their segments stay in the fastest cache.
+_TILE = 64
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -109,8 +111,8 @@ def colour(
 @_compiled
 def add_by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, middle: int) -> None:
     """out[t, middle, i] += scale[i] x[rows[i], t]."""
-    for start in range(0, len(rows), 16):
-        stop = start + 16 if start + 16 < len(rows) else len(rows)
+    for start in range(0, len(rows), _TILE):
+        stop = start + _TILE if start + _TILE < len(rows) else len(rows)
         for t in range(len(out)):
             for i in range(np.uint64(start), np.uint64(stop)):
                 out[t, middle, i] += scale[i] * x[np.uint64(rows[i]), t]
@@ -120,8 +122,8 @@ def add_by_time(x: ndarray, rows: ndarray, scale: ndarray, out: ndarray, middle:
 def by_point(values: ndarray, first: int, middle: int, x: ndarray) -> None:
     """x[i, t] = values[first + t, middle, i], or 0 past their end."""
     count = len(values) - first
-    for start in range(0, len(x), 16):
-        stop = start + 16 if start + 16 < len(x) else len(x)
+    for start in range(0, len(x), _TILE):
+        stop = start + _TILE if start + _TILE < len(x) else len(x)
         for t in range(x.shape[1]):
             for i in range(np.uint64(start), np.uint64(stop)):
                 x[i, t] = values[np.uint64(first + t), middle, i] if t < count else 0
@@ -138,14 +140,12 @@ def pair_products(x: ndarray, pairs: ndarray, out: ndarray, zero: float) -> None
 
 
 @_compiled
-def lay_out(values: ndarray, member: int, field: int, point_at: ndarray, out: ndarray) -> None:
-    """out[t, l, cell] = values[t, member, field + l, point_at[cell]], or NaN past the last one."""
+def lay_out(values: ndarray, member: int, field: int, cells: ndarray, out: ndarray) -> None:
+    """out[t, l, cells[p]] = values[t, member, field + l, p], with NaN in the other cells."""
     for t in range(out.shape[0]):
         for level in range(out.shape[1]):
-            own = np.uint64(field + level)
             for cell in range(out.shape[2]):
-                point = point_at[cell]
-                if point < values.shape[3]:
-                    out[t, level, cell] = values[t, np.uint64(member), own, np.uint64(point)]
-                else:
-                    out[t, level, cell] = np.nan
+                out[t, level, cell] = np.nan
+            for p in range(len(cells)):
+                value = values[t, np.uint64(member), np.uint64(field + level), p]
+                out[t, level, np.uint64(cells[p])] = value

@@ -74,9 +74,7 @@ class MemberGenerator:
                 self._match(values, mean[steps, None], spread[steps, None])
             for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
                 for member, own in enumerate(array, start=first - members[0]):
-                    kernels.lay_out(
-                        values, member, fields.start, self.footprint.point_at, own[steps]
-                    )
+                    kernels.lay_out(values, member, fields.start, self.footprint.cells, own[steps])
 
     def _about(self, mean: ndarray, anomalies: ndarray, scale: ndarray) -> None:
         """Put anomalies about the mean, in place, within each field's bounds."""
