@@ -52,7 +52,7 @@ def test_a_mean_need_cover_only_the_part(ds, state):
 def test_only_the_regions_and_variables_needed_are_read(ds, monkeypatch):
     tree, read, derived = ds.osg.fit_mosaic(16, modes=2), [], []
     points, derive = Series.points, anomalies.derived
-    monkeypatch.setattr(Series, "points", lambda s, steps: read.append(s) or points(s, steps))
+    monkeypatch.setattr(Series, "points", lambda s, *rest: read.append(s) or points(s, *rest))
     monkeypatch.setattr(anomalies, "derived", lambda state: derived.append(state) or derive(state))
     tree.osg.emulate(2, region=xosg.Region.box(-4.2, -3.8, 39.8, 40.2), variables="u10")
     assert len(read) == 2  # one mean and one spread
