@@ -158,7 +158,7 @@ def test_two_or_three_members(members, marginal):
     ds, basis = known_ensemble(members=members, steps=3000, h=0.05)
     state = ds.osg.fit(basis, marginal=marginal)
     assert (state.osg.parameters().h == 0).all()
-    assert "fewer than four members" in repr(state.osg.summary())
+    assert "Fewer than four members" in repr(state.osg.summary())
     variances = (
         float(x.var("member", ddof=1).mean()) for x in (state.osg.emulate(20, seed=0).x, ds.x)
     )
