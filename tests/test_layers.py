@@ -1,9 +1,12 @@
 import ast
+import graphlib
+import inspect
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import xosg
 
@@ -67,4 +70,42 @@ print("pint_xarray" in sys.modules)
 
 
 def test_the_public_names_are_few():
-    assert sorted(name for name in vars(xosg) if not name.startswith("_")) == sorted(xosg.__all__)
+    assert sorted(name for name in dir(xosg) if not name.startswith("_")) == sorted(xosg.__all__)
+    for name in xosg.__all__:
+        assert getattr(xosg, name).__name__.rpartition(".")[2] == name
+    assert not hasattr(xosg, "fit")
+
+
+def test_the_accessors_can_be_read_from_xarrays_classes():
+    assert isinstance(xr.DataTree().osg, xr.Dataset.osg)
+    assert "members" in inspect.signature(xr.Dataset.osg.emulate).parameters
+    assert "osg" in dir(xr.DataArray())
+    assert "project" in dir(xr.Dataset().slepian)
+
+
+def test_the_rest_is_imported_on_first_use():
+    script = "import sys, xosg; print(*sorted(m for m in sys.modules if m.startswith('xosg')))"
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert said.split() == ["xosg", "xosg._accessors", "xosg.errors"]
+
+
+def test_no_imports_go_in_a_circle():
+    """So any module can be the first that a thread or a worker imports."""
+    needs = {}
+    for path in PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        needs[module] = {
+            name
+            for node in ast.parse(path.read_text(encoding="utf-8")).body
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+            for name in (node.module, f"{node.module}.{alias.name}")
+        }
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("xosg._state.state") < order.index("xosg._accessors.osg")
+
+
+def test_replacing_another_librarys_accessor_is_warned_of(monkeypatch):
+    monkeypatch.setattr(xr.DataTree, "osg", property(id))
+    with pytest.warns(UserWarning, match="existing DataTree.osg"):
+        xosg._accessors.register()

@@ -3,14 +3,39 @@
 Importing xosg registers ``.slepian`` and ``.osg`` on xarray's objects.
 """
 
-from xosg import errors, plot, tutorial
-from xosg._accessors import osg as _osg  # noqa: F401
-from xosg._accessors import slepian as _slepian  # noqa: F401
-from xosg._io.cds import fetch
-from xosg._io.files import open_ensemble
-from xosg._io.opening import open_state
-from xosg._labels.regions import Region
-from xosg._workflows.merge import merge
+import importlib as _importlib
+import typing as _typing
+
+from xosg import _accessors, errors
+
+if _typing.TYPE_CHECKING:
+    from xosg import plot, tutorial
+    from xosg._io.cds import fetch
+    from xosg._io.files import open_ensemble
+    from xosg._io.opening import open_state
+    from xosg._labels.regions import Region
+    from xosg._workflows.merge import merge
+else:
+    # The same, each imported on first use.
+    _HOMES = {
+        "Region": "_labels.regions",
+        "fetch": "_io.cds",
+        "merge": "_workflows.merge",
+        "open_ensemble": "_io.files",
+        "open_state": "_io.opening",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'xosg' has no attribute {name!r}")
+        module = _importlib.import_module(f"xosg.{_HOMES.get(name, name)}")
+        return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+_accessors.register()
 
 __version__ = "0.1.0"
 

@@ -18,9 +18,6 @@ from xosg._workflows.absorb import Reading
 from xosg._workflows.request import Request
 
 
-@xr.register_dataset_accessor("osg")
-@xr.register_dataarray_accessor("osg")
-@xr.register_datatree_accessor("osg")
 class OSGAccessor(JudgingVerbs):
     """The online stochastic generator, as ``obj.osg``. No call changes its inputs."""
 

@@ -10,8 +10,6 @@ from xosg._workflows import projection
 from xosg._workflows.targets import BasisOptions
 
 
-@xr.register_dataset_accessor("slepian")
-@xr.register_dataarray_accessor("slepian")
 class SlepianAccessor:
     """Slepian functions on the grid of a Dataset or DataArray, as ``obj.slepian``."""
 
