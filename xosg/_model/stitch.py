@@ -30,7 +30,9 @@ def with_means_held(
     (A H)_means s_means = shared − own − (A H)_borders s_borders.
     """
     count, size = averaging.shape
-    rows, exists = np.indices(parents.shape)[0], parents >= 0
+    # SciPy 1.14's triangular solver takes only 32-bit indices.
+    parents = parents.astype(np.int32)
+    rows, exists = np.indices(parents.shape, np.int32)[0], parents >= 0
     regress = scipy.sparse.csr_array(
         (weights[exists], (parents[exists], rows[exists])), (size, size)
     )

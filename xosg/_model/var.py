@@ -202,7 +202,8 @@ class Mixture:
             zip(distinct[0], responses[0, self.order :].T, strict=True)
         ):
             own = np.correlate(response, response[: self.memory + 1], "valid")[:count] * variance
-            out += own[:, None, None] * (weights[kind == index].T @ weights[kind == index])
+            alike = weights[kind.ravel() == index]
+            out += own[:, None, None] * (alike.T @ alike)
         return out
 
     def as_var(self) -> Var:
