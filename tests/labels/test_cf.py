@@ -1,12 +1,34 @@
 """Everything that xosg writes passes the IOOS checker for CF 1.11, with no warning."""
 
+from copy import copy
+from functools import cache
+
 import pytest
 import xarray as xr
+from compliance_checker.cf import util
 from compliance_checker.suite import CheckSuite
 
 import xosg
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+
+SEARCHES = [
+    "get_auxiliary_coordinate_variables",
+    "get_axis_variables",
+    "get_cell_boundary_variables",
+    "get_latitude_variables",
+    "get_longitude_variables",
+    "get_time_variable",
+    "get_z_variables",
+]
+
+
+@pytest.fixture(autouse=True)
+def _search_each_file_once(monkeypatch):
+    """The checker would repeat these searches of a whole file hundreds of times."""
+    for name in SEARCHES:
+        once = cache(getattr(util, name))
+        monkeypatch.setattr(util, name, lambda file, once=once: copy(once(file)))
 
 
 def objections(path):
