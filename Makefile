@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint docs refresh benchmarks
+.PHONY: demo test test-all test-oldest lint docs refresh benchmarks
 
 demo: .venv/plot.installed
 	$(BIN)/xosg demo
 
 test: .venv/dev.installed
+	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not slow"
+
+test-all: .venv/dev.installed
 	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 test-oldest: .venv/dev.installed

@@ -85,10 +85,12 @@ def test_every_notebook_holds_small_outputs_of_one_whole_run(path):
     assert path.stat().st_size < 250_000
 
 
-def test_every_notebook_runs_and_draws(tmp_path, monkeypatch):
+@pytest.mark.parametrize("pattern", ["*p90*", pytest.param("*", marks=pytest.mark.slow)])
+def test_notebooks_run_and_draw(pattern, tmp_path, monkeypatch):
     """In one kernel, cleared between them, since imports take longer than most notebooks."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    books = {path.name: nbformat.read(path, 4) for path in NOTEBOOKS}
+    books = {path.name: nbformat.read(path, 4) for path in NOTEBOOKS if path.match(pattern)}
+    assert books
     joined = nbformat.v4.new_notebook()
     for book in books.values():
         joined.cells += [nbformat.v4.new_code_cell("%reset -f"), *book.cells]

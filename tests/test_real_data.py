@@ -16,20 +16,20 @@ from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning, Xosg
 
 pytestmark = pytest.mark.filterwarnings("ignore::xosg.errors.XosgWarning")
 
-ENSEMBLES = {
-    "era5_members_point.nc": "number",
-    "cfs_europe_jul2001.nc": "member",
-    "system4_iberia_rain.nc": "member",
-    "era5_members_old_cds.nc": "number",
-    "era5_members_new_cds.nc": "number",
-    "era5_members_global.grib": "number",
-    "era5_members_time_step.grib": "number",
-    "cosmoe_rotated.nc": "epsd_1",
-    "bccaq_annual.nc": "member_id",
-}
+ENSEMBLES = [
+    ("era5_members_point.nc", "number"),
+    ("cfs_europe_jul2001.nc", "member"),
+    ("system4_iberia_rain.nc", "member"),
+    ("era5_members_old_cds.nc", "number"),
+    ("era5_members_new_cds.nc", "number"),
+    pytest.param("era5_members_global.grib", "number", marks=pytest.mark.slow),
+    pytest.param("era5_members_time_step.grib", "number", marks=pytest.mark.slow),
+    ("cosmoe_rotated.nc", "epsd_1"),
+    ("bccaq_annual.nc", "member_id"),
+]
 
 
-@pytest.mark.parametrize(("name", "member"), ENSEMBLES.items())
+@pytest.mark.parametrize(("name", "member"), ENSEMBLES)
 def test_every_ensemble_is_fitted_saved_reopened_and_emulated(data, name, member, tmp_path):
     with xosg.open_ensemble(data / name) as ds:
         ds.osg.fit(axes={"member": member} if member == "epsd_1" else None).osg.save(

@@ -33,7 +33,7 @@ def test_only_the_default_method_joins_regions(ds, method, least, most):
     assert least < np.corrcoef(west, east)[0, 1] < most
 
 
-@pytest.mark.parametrize("name", ["globe.nc", "globe.zarr"])
+@pytest.mark.parametrize("name", ["globe.nc", pytest.param("globe.zarr", marks=pytest.mark.slow)])
 def test_a_globe_is_tiled_updated_saved_and_emulated(name, tmp_path):
     ds = xosg.tutorial.synthetic_ensemble(120, members=4, box=(0, 360, -90, 90), spacing=10)
     first, rest = ds.isel(time=slice(70)), ds.isel(time=slice(70, None))
