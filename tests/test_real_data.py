@@ -20,7 +20,7 @@ ENSEMBLES = [
     ("era5_members_point.nc", "number"),
     ("cfs_europe_jul2001.nc", "member"),
     ("system4_iberia_rain.nc", "member"),
-    ("era5_members_old_cds.nc", "number"),
+    pytest.param("era5_members_old_cds.nc", "number", marks=pytest.mark.slow),
     ("era5_members_new_cds.nc", "number"),
     pytest.param("era5_members_global.grib", "number", marks=pytest.mark.slow),
     pytest.param("era5_members_time_step.grib", "number", marks=pytest.mark.slow),
@@ -76,7 +76,7 @@ def test_the_unnamed_member_axis_is_asked_for(data):
 @pytest.mark.parametrize(
     ("name", "variable", "left"),
     [
-        ("reduced_gaussian.grib", "u10", 0.4),
+        pytest.param("reduced_gaussian.grib", "u10", 0.4, marks=pytest.mark.slow),
         ("pop_curvilinear.nc", "SST", 0.25),
         ("era5_mean_only.nc", "u10", 0.05),
         ("era5_expver_dimension.nc", "u100", 0.05),

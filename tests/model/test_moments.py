@@ -22,7 +22,7 @@ def blocks(draw):
     return draw(st.just(parts) | st.just(parts[::-1]) | st.permutations(parts))
 
 
-@pytest.mark.parametrize("marginal", ["tukey_h", "tukey_gh"])
+@pytest.mark.parametrize("marginal", [pytest.param("tukey_h", marks=pytest.mark.slow), "tukey_gh"])
 @settings(max_examples=15)
 @given(blocks(), st.booleans(), st.integers(1, 3))
 def test_any_cut_in_any_order_gives_the_one_block_fit(marginal, parts, merging, order):
