@@ -170,6 +170,7 @@ def test_rain_keeps_its_total_and_its_dry_days(data):
     assert float((drawn < 0.1).mean()) == pytest.approx(float((real < 0.1).mean()), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_real_globe_is_tiled(data, tmp_path):
     with xosg.open_ensemble(data / "era5_members_global.grib") as ds:
         ds.osg.fit_mosaic().osg.save(tmp_path / "globe.nc")

@@ -167,7 +167,7 @@ print(file["u10_mean"][:].shape)
     xr.testing.assert_identical(stored(path), state)
 
 
-@pytest.mark.parametrize("method", ["moments", "paper"])
+@pytest.mark.parametrize("method", ["moments", pytest.param("paper", marks=pytest.mark.slow)])
 def test_a_compact_state_keeps_the_sums_and_nearly_the_members(method, path):
     ds = xosg.tutorial.synthetic_ensemble(1500, box=(0, 7, 0, 7), spacing=1)
     state = ds.osg.fit(method=method)

@@ -147,7 +147,7 @@ def test_a_store_that_only_mentions_xosg_is_not_ours(tmp_path):
         fit(DATA).osg.save(path)
 
 
-@pytest.mark.parametrize("mosaic", [False, True])
+@pytest.mark.parametrize("mosaic", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_users_groups_and_files_survive_an_update(path, mosaic):
     (steps(30).osg.fit_mosaic(2, modes=2) if mosaic else fit(steps(30))).osg.save(path)
     group = "tile_0/obs" if mosaic else "obs/mast"

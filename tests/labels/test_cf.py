@@ -87,10 +87,10 @@ def test_an_untidy_ensemble(ds, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("era5_members_old_cds.nc", {"variables": ["t", "r"]}),
+        pytest.param("era5_members_old_cds.nc", {"variables": ["t", "r"]}, marks=pytest.mark.slow),
         ("era5_members_time_step.grib", {}),
         ("cosmoe_rotated.nc", {"axes": {"member": "epsd_1"}}),
-        ("bccaq_annual.nc", {}),
+        pytest.param("bccaq_annual.nc", {}, marks=pytest.mark.slow),
     ],
 )
 def test_real_files(data, name, options, tmp_path):

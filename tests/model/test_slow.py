@@ -52,7 +52,15 @@ def offset_state(offset):
     return offset.osg.fit()
 
 
-@pytest.mark.parametrize("how", ["plain", "mean", "match", "bounds", "gaps", "mosaic"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        "plain",
+        "mean",
+        "gaps",
+        *(pytest.param(how, marks=pytest.mark.slow) for how in ("match", "bounds", "mosaic")),
+    ],
+)
 def test_known_slow_variances_are_recovered_at_points_and_for_the_area(offset, offset_state, how):
     state, options = offset_state, {"match": True} if how == "match" else {}
     if how in ("mean", "gaps"):

@@ -34,7 +34,9 @@ def mixed(provisional, data=FINAL, early=EARLY):
     [
         (lambda data: data.osg.fit(modes=3, bounds={"u10": (-9, None)}), "history.zarr"),
         (lambda data: data.osg.fit(modes=3, history=False, order=3), "none.nc"),
-        (lambda data: data.osg.fit_mosaic(2, modes=2), "mosaic.nc"),
+        pytest.param(
+            lambda data: data.osg.fit_mosaic(2, modes=2), "mosaic.nc", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_uneven_portions_with_saves_between_end_as_one_fit(fit, name, tmp_path):
@@ -122,7 +124,7 @@ def test_dropping_or_cutting_the_history_keeps_what_replacing_needs():
     assert_same_state(cut, steps(whole, 20, 60))
 
 
-@pytest.mark.parametrize("name", ["state.nc", "state.zarr"])
+@pytest.mark.parametrize("name", ["state.nc", pytest.param("state.zarr", marks=pytest.mark.slow)])
 def test_a_compact_save_keeps_provisional_members_exact(name, tmp_path):
     mixed(range(30, 60)).osg.fit(modes=3).osg.save(tmp_path / name, compact=True)
     with xosg.open_state(tmp_path / name) as opened:
