@@ -29,8 +29,7 @@ def run(line):
     return main(line.split())
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("state", ["state.nc", "state.zarr"])
+@pytest.mark.parametrize("state", ["state.nc", pytest.param("state.zarr", marks=pytest.mark.slow)])
 def test_a_weekly_job(ds, state, tmp_path, capsys):
     for week in range(6):
         ds.isel(time=slice(16 * week, 16 * week + 16)).to_netcdf(f"week{week}.nc")
