@@ -202,7 +202,7 @@ class Mixture:
             zip(distinct[0], responses[0, self.order :].T, strict=True)
         ):
             own = np.correlate(response, response[: self.memory + 1], "valid")[:count] * variance
-            alike = weights[kind.ravel() == index]
+            alike = weights[kind.ravel() == index]  # NumPy 2.0.0 gives kind a second axis
             out += own[:, None, None] * (alike.T @ alike)
         return out
 

@@ -61,6 +61,6 @@ def close_gaps(spans: ndarray, covered: ndarray) -> ndarray:
     gaps = runs.gaps_of(spans)
     shapes = np.column_stack([np.diff(gaps), np.diff(spans[:-1])])
     _, kind, counts = np.unique(shapes, axis=0, return_inverse=True, return_counts=True)
-    recurring = counts[kind.ravel()] > MOST_RECURRENCES
+    recurring = counts[kind.ravel()] > MOST_RECURRENCES  # NumPy 2.0.0 gives kind a second axis
     covered = runs.coalesce(np.concatenate([covered, gaps[recurring]]))
     return runs.coalesce(np.concatenate([covered, runs.gaps_of(covered)[:-MOST_OPEN_GAPS]]))
