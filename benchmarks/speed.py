@@ -22,11 +22,11 @@ from sites import sites
 from timing import YEAR, alone, best_of, row, timed
 
 import xosg
+from xosg._emulate import derived
 from xosg._model.noise import Noise, segment_slices
 from xosg._runtime import threaded_map
-from xosg._slepian import slepian
+from xosg._sphere import slepian
 from xosg._state import containers
-from xosg._workflows import derived
 
 METHODS = ("moments", "paper")
 

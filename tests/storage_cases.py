@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 import xosg
+from xosg._fit import fit
 from xosg._state import state as state_module
-from xosg._workflows import fit
 
 
 def small(steps):

@@ -13,11 +13,12 @@ import xosg
 PACKAGE = Path(xosg.__file__).parent
 # From the bottom up. A layer imports only itself and those before it.
 LAYERS = [
-    *("errors", "_runtime", "_slepian", "_synthetic", "_model"),
-    *("_labels", "_inputs", "_state", "_io", "_workflows", "_diagnostics"),
+    *("_advice", "errors", "_runtime", "_options", "_numerics", "_sphere", "_synthetic", "_model"),
+    *("_coords", "_ensemble", "_basis", "_readers", "_state", "_store", "_fit", "_emulate"),
+    "_diagnostics",
     *("tutorial", "_plots", "plot", "_accessors", "_cli", "__main__"),
 ]
-ARRAY_CORE = LAYERS[: LAYERS.index("_labels")]
+ARRAY_CORE = LAYERS[: LAYERS.index("_coords")]
 
 
 def imports(path):
@@ -86,7 +87,7 @@ def test_the_accessors_can_be_read_from_xarrays_classes():
 def test_the_rest_is_imported_on_first_use():
     script = "import sys, xosg; print(*sorted(m for m in sys.modules if m.startswith('xosg')))"
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert said.split() == ["xosg", "xosg._accessors", "xosg.errors"]
+    assert said.split() == ["xosg", "xosg._accessors", "xosg._advice", "xosg.errors"]
 
 
 def test_no_imports_go_in_a_circle():

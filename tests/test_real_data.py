@@ -8,10 +8,10 @@ import xarray as xr
 from builders import lag_one
 
 import xosg
-from xosg._inputs import tidy
-from xosg._inputs.fills import FillScreen
-from xosg._inputs.layout import Layout
-from xosg._inputs.meaning import SeriesSample
+from xosg._ensemble import tidy
+from xosg._ensemble.fills import FillScreen
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.meaning import SeriesSample
 from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning, XosgWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::xosg.errors.XosgWarning")

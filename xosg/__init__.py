@@ -10,19 +10,19 @@ from xosg import _accessors, errors
 
 if _typing.TYPE_CHECKING:
     from xosg import plot, tutorial
-    from xosg._io.cds import fetch
-    from xosg._io.files import open_ensemble
-    from xosg._io.opening import open_state
-    from xosg._labels.regions import Region
-    from xosg._workflows.merge import merge
+    from xosg._basis.regions import Region
+    from xosg._fit.merge import merge
+    from xosg._readers.cds import fetch
+    from xosg._readers.files import open_ensemble
+    from xosg._store.opening import open_state
 else:
     # The same, each imported on first use.
     _HOMES = {
-        "Region": "_labels.regions",
-        "fetch": "_io.cds",
-        "merge": "_workflows.merge",
-        "open_ensemble": "_io.files",
-        "open_state": "_io.opening",
+        "Region": "_basis.regions",
+        "fetch": "_readers.cds",
+        "merge": "_fit.merge",
+        "open_ensemble": "_readers.files",
+        "open_state": "_store.opening",
     }
 
     def __getattr__(name: str) -> object:

@@ -26,16 +26,16 @@ _blas_users: list[Any] = []
 _said: ContextVar[set[str]] = ContextVar("said")
 
 
-def warn(message: str, category: type[XosgWarning] = XosgWarning) -> None:
+def warn(problem: str, category: type[XosgWarning] = XosgWarning, *, advice: str = "") -> None:
     """Warn, pointing at the user's line rather than at ours."""
-    said = _said.get(set())
-    if message in said:
+    said, warning = _said.get(set()), category(problem, advice=advice)
+    if str(warning) in said:
         return
-    said.add(message)
+    said.add(str(warning))
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager
@@ -55,8 +55,9 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install the "
-            f"extra xosg[{extra}]: in a clone of xosg, run pip install '.[{extra}]'."
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed.",
+            advice=f"Install the extra xosg[{extra}]: in a clone of xosg, run pip install "
+            f"'.[{extra}]'.",
         ) from error
 
 

@@ -1,5 +1,7 @@
 """The errors that xosg raises and the warnings that it gives."""
 
+from xosg._advice import sentences as _sentences
+
 __all__ = [
     "FetchError",
     "InputError",
@@ -9,13 +11,26 @@ __all__ = [
     "ProvisionalDataWarning",
     "ShortRecordWarning",
     "StateError",
+    "TooLargeError",
     "XosgError",
     "XosgWarning",
 ]
 
 
-class XosgError(Exception):
-    """The base of every error that xosg raises on purpose."""
+class _Advising(Exception):
+    """The message is the `problem`, which says what was found, and then the `advice`."""
+
+    def __init__(self, *args: object, advice: str = "") -> None:
+        self.problem = args[0] if len(args) == 1 and isinstance(args[0], str) else ""
+        self.advice = advice
+        super().__init__(*([str(_sentences(self.problem, advice))] if self.problem else args))
+
+
+class XosgError(_Advising):
+    """The base of every error that xosg raises on purpose.
+
+    Its attribute `problem` says what was found, and `advice` what to do about it.
+    """
 
 
 class InputError(XosgError, ValueError):
@@ -34,6 +49,10 @@ class NotEnoughDataError(InputError):
     """The state needs more time steps before it can do this."""
 
 
+class TooLargeError(XosgError, MemoryError):
+    """What was asked for does not fit in memory."""
+
+
 class MissingExtraError(XosgError, ImportError):
     """An optional dependency is not installed."""
 
@@ -42,8 +61,8 @@ class FetchError(XosgError, OSError):
     """The Climate Data Store refused a request, or sent something else than was asked for."""
 
 
-class XosgWarning(UserWarning):
-    """The base of every warning that xosg gives."""
+class XosgWarning(_Advising, UserWarning):
+    """The base of every warning that xosg gives. It too has a `problem` and `advice`."""
 
 
 class ShortRecordWarning(XosgWarning):

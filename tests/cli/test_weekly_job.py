@@ -12,7 +12,7 @@ from storage_cases import assert_same_state
 
 import xosg
 from xosg._cli import main
-from xosg._io import cds as cds_module
+from xosg._readers import cds as cds_module
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
 JOB = PAGE[PAGE.index("## A weekly job") :]

@@ -56,7 +56,7 @@ def area_by_definition(series):
 @pytest.mark.parametrize("slab", [2_000_000, 3_000])
 def test_scores_match_their_definitions(ds, state, slab, monkeypatch):
     monkeypatch.setattr(evaluate, "SLAB_VALUES", slab)
-    monkeypatch.setattr("xosg._inputs.spill.SLAB_VALUES", 3 * slab)
+    monkeypatch.setattr("xosg._ensemble.spill.SLAB_VALUES", 3 * slab)
     drawn = state.osg.emulate(seed=0)
     found = drawn.chunk(time=25).osg.evaluate(ds).sel(field="v10")
     at = {"latitude": 3, "longitude": 7}

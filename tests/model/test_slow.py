@@ -162,7 +162,7 @@ def slow_shares(state):
 def test_window_sums_are_those_of_the_definition():
     state = containers.from_xarray(RECORD.osg.fit(modes=3, block=37)).first
     totals = state.record.windows.totals(np.eye(12, 12))
-    positions = state.timeline.positions(state.timeline.calendar.stamps(RECORD.time.values))
+    positions = state.timeline.step_indices(state.timeline.calendar.timestamps(RECORD.time.values))
     anomalies = RECORD.u10 - RECORD.u10.mean("number")
     for level in (0, 3, 6, len(totals.count) - 1):
         windows = anomalies.groupby(

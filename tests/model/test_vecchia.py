@@ -5,9 +5,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xosg._model import kernels, vecchia
+from xosg._model import vecchia
 from xosg._model.noise import SEGMENT, Noise, Use
-from xosg._slepian import ordering, sphere
+from xosg._numerics import kernels
+from xosg._sphere import ordering, sphere
 
 
 def scattered(count, seed=0):

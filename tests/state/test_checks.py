@@ -10,9 +10,9 @@ import xarray as xr
 from storage_cases import as_provisional, format_1, small
 
 import xosg
-from xosg._io import columns
 from xosg._state.schema import from_dataset
 from xosg._state.series import Stored
+from xosg._store import columns
 from xosg.errors import StateError
 
 pytestmark = pytest.mark.filterwarnings("ignore::xosg.errors.ProvisionalDataWarning")

@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xosg._basis.gridded_region import BasisOptions
+from xosg._basis.regions import RegionLike
 from xosg._diagnostics import convergence, cross_validation, describe, evaluate, medians, tune
 from xosg._diagnostics.survey import Survey
-from xosg._inputs import tidy
-from xosg._inputs.axes import Axes
-from xosg._inputs.tidy import Data
-from xosg._labels.regions import RegionLike
+from xosg._ensemble import tidy
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.tidy import Data
+from xosg._fit.fit import Settings
 from xosg._runtime import each_warning_once
 from xosg._state import containers
-from xosg._workflows.fit import Settings
-from xosg._workflows.targets import BasisOptions
 
 Names = str | Sequence[str] | None
 

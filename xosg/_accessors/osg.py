@@ -6,16 +6,17 @@ from typing import Any
 import xarray as xr
 
 from xosg._accessors.judging import JudgingVerbs
-from xosg._inputs.axes import Axes
-from xosg._inputs.sites import At
-from xosg._inputs.tidy import Data
-from xosg._io import storage
-from xosg._io.files import PathLike
-from xosg._labels.regions import RegionLike, RegionsLike
+from xosg._basis.regions import RegionLike, RegionsLike
+from xosg._diagnostics import parameters, summary
+from xosg._emulate import emulate
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.sites import At
+from xosg._ensemble.tidy import Data
+from xosg._fit import fit, tiling
+from xosg._fit.absorb import UpdateOptions
+from xosg._readers.files import PathLike
 from xosg._state import containers, schema
-from xosg._workflows import emulate, fit, mosaic, parameters, summary
-from xosg._workflows.absorb import Reading
-from xosg._workflows.request import Request
+from xosg._store import storage
 
 
 class OSGAccessor(JudgingVerbs):
@@ -129,7 +130,7 @@ class OSGAccessor(JudgingVerbs):
         ['mosaic', 'tile_0', 'tile_1']
         """
         return containers.to_tree(
-            mosaic.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
+            tiling.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
         )
 
     def update(
@@ -163,7 +164,7 @@ class OSGAccessor(JudgingVerbs):
         120
         """
         return containers.to_xarray(
-            fit.update(self._obj, state, overlap, Reading(block, missing, progress), axes)
+            fit.update(self._obj, state, overlap, UpdateOptions(block, missing, progress), axes)
         )
 
     def emulate(
@@ -234,29 +235,22 @@ class OSGAccessor(JudgingVerbs):
         >>> state.osg.emulate(50, at=sites, seed=0).u10.shape
         (50, 120, 2)
         """
-        emulator = containers.from_xarray(self._obj)
-        request = Request.of(
-            emulator,
+        return emulate.emulate(
+            containers.from_xarray(self._obj),
+            members,
             region=region,
             variables=variables,
             at=at,
             time=time,
+            seed=seed,
+            match=match,
             mean=mean,
             spread=spread,
             ddof=ddof,
-            axes=axes,
-        )
-        drawn = emulate.emulate(
-            emulator,
-            request.dates,
-            part=request.part,
-            members=members,
-            seed=seed,
-            match=match,
             chunks=chunks,
             progress=progress,
+            axes=axes,
         )
-        return request.in_order(drawn)
 
     def parameters(self) -> Any:
         """The fitted distributions and autoregression; a DataTree of them for a mosaic.

@@ -4,10 +4,10 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._inputs.axes import Axes
-from xosg._labels.regions import RegionLike
-from xosg._workflows import projection
-from xosg._workflows.targets import BasisOptions
+from xosg._basis import projection
+from xosg._basis.gridded_region import BasisOptions
+from xosg._basis.regions import RegionLike
+from xosg._ensemble.axes import Axes
 
 
 class SlepianAccessor:

@@ -7,12 +7,12 @@ import xarray as xr
 
 import xosg
 from xosg._diagnostics import medians
-from xosg._inputs.axes import Axes, Finder
-from xosg._io import atomic, storage
-from xosg._io.files import file_format, open_with_sources
+from xosg._ensemble.axes import Axes, Finder
+from xosg._readers.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
 from xosg._state import containers
 from xosg._state.state import State
+from xosg._store import atomic, storage
 from xosg.errors import InputError, MissingExtraError
 
 
@@ -73,7 +73,7 @@ def update(state: str, files: list[str], compact: bool, **options: Any) -> None:
     _warn_of_gaps(old, new)
     print(f"Added {new.steps - old.steps:,} steps to {state}, which has {new.steps:,}")
     if old.provisional or new.provisional:
-        before, after = (set(s.provisional.stamps if s.provisional else ()) for s in (old, new))
+        before, after = (set(s.provisional.timestamps if s.provisional else ()) for s in (old, new))
         print(
             f"{len(before - after):,} provisional steps became final, and "
             f"{len(after):,} are provisional now"

@@ -7,15 +7,16 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
+from xosg._basis.gridded_region import GriddedRegion
+from xosg._basis.regions import RegionLike
+from xosg._diagnostics import parameters
 from xosg._diagnostics.scores import relative_distance
-from xosg._inputs.tidy import Ensemble
-from xosg._labels.regions import RegionLike
+from xosg._ensemble.tidy import Ensemble
+from xosg._fit import fit
+from xosg._fit.absorb import UpdateOptions
+from xosg._fit.merge import check_same, check_same_basis
 from xosg._runtime import progress_bar
-from xosg._state.state import Emulator, State
-from xosg._workflows import fit, parameters
-from xosg._workflows.absorb import Reading
-from xosg._workflows.merge import check_same, check_same_basis
-from xosg._workflows.targets import Target
+from xosg._state.state import Mosaic, State
 from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning
 
 _KEPT_DIM = {
@@ -44,23 +45,23 @@ def _between(estimate: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, {dim: reference[dim].variable for dim in ("field", "lag")})
 
 
-def _of_states(state: State, reference: State, mosaic: bool) -> xr.Dataset:
+def _of_states(state: State, reference: State, in_mosaic: bool) -> xr.Dataset:
     check_same("order", state.method.order, reference.method.order)
     check_same("variables and levels", state.layout.fields, reference.layout.fields)
-    check_same_basis(reference, state, mosaic)
+    check_same_basis(reference, state, in_mosaic)
     return _between(parameters.of_state(state), parameters.of_state(reference))
 
 
-def distance(emulator: Emulator, reference: Emulator) -> xr.Dataset:
-    check_same("regions", emulator.names, reference.names)
+def distance(mosaic: Mosaic, reference: Mosaic) -> xr.Dataset:
+    check_same("regions", mosaic.names, reference.names)
     found = [
-        _of_states(*pair, emulator.names is not None)
-        for pair in zip(emulator.states, reference.states, strict=True)
+        _of_states(*pair, mosaic.names is not None)
+        for pair in zip(mosaic.states, reference.states, strict=True)
     ]
     return (
         found[0]
-        if emulator.names is None
-        else xr.concat(found, "region").assign_coords(region=emulator.names)
+        if mosaic.names is None
+        else xr.concat(found, "region").assign_coords(region=mosaic.names)
     )
 
 
@@ -69,27 +70,27 @@ def convergence(data: Ensemble, region: RegionLike, settings: fit.Settings) -> x
         raise InputError(
             "Say how the data arrive, with block= a number of steps or a frequency such as '1YS'."
         )
-    edges = [*settings.reading.block_starts(data.data[data.time].values), len(data.stamps)]
+    edges = [*settings.reading.block_starts(data.data[data.time].values), len(data.timestamps)]
     whole = replace(settings, block=None, history=False, progress=False)
-    full = fit.fit_targets(data, [Target.of(region, data.grid)], None, whole).first
-    goal, rows, emulator = parameters.of_state(full), [], None
+    full = fit.fit_targets(data, [GriddedRegion.of(region, data.grid)], None, whole).first
+    goal, rows, mosaic = parameters.of_state(full), [], None
     with (
-        progress_bar(len(data.stamps), "Updating", settings.progress) as bar,
+        progress_bar(len(data.timestamps), "Updating", settings.progress) as bar,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", ShortRecordWarning)
         for start, stop in pairwise(edges):
             block = data.isel(slice(start, stop))
-            if emulator is None:
-                emulator = fit.fit_targets(
-                    block, [Target.of(full.basis.array(), data.grid)], None, whole
+            if mosaic is None:
+                mosaic = fit.fit_targets(
+                    block, [GriddedRegion.of(full.basis.array(), data.grid)], None, whole
                 )
             else:
-                emulator = fit.extended(
-                    emulator, block, "raise", Reading(None, settings.missing, False)
+                mosaic = fit.extended(
+                    mosaic, block, "raise", UpdateOptions(None, settings.missing, False)
                 )
             try:
-                rows.append(_between(parameters.of_state(emulator.first), goal))
+                rows.append(_between(parameters.of_state(mosaic.first), goal))
             except NotEnoughDataError:
                 rows.append(xr.full_like(_between(goal, goal), np.nan))
             bar.update(stop - start)

@@ -8,18 +8,20 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg import _options as options
+from xosg._basis.gridded_region import GriddedRegion
+from xosg._basis.regions import RegionLike
+from xosg._coords.grids import GridPoints
 from xosg._diagnostics import scores
 from xosg._diagnostics.survey import Survey
-from xosg._inputs.layout import Layout
-from xosg._inputs.source import Source, split
-from xosg._inputs.tidy import Ensemble
-from xosg._labels.grids import Footprint
-from xosg._labels.regions import RegionLike
-from xosg._model.arrays import is_value
+from xosg._emulate import forcing
+from xosg._emulate.drawing import MemberGenerator, generator_of
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.source import Source, split
+from xosg._ensemble.tidy import Ensemble
+from xosg._fit import fit
+from xosg._numerics.arrays import is_value
 from xosg._runtime import progress_bar, warn
-from xosg._workflows import fit, forcing, options
-from xosg._workflows.drawing import MemberGenerator, generator_of
-from xosg._workflows.targets import Target
 from xosg.errors import InputError
 
 _WINDOW_VALUES = 30_000_000
@@ -41,16 +43,16 @@ def _counts(values: ndarray) -> tuple[ndarray, ndarray]:
     return found.sum(axis=(1, 2, 3)), np.asarray(found.any(axis=(0, 1)))
 
 
-def _whole_steps(data: Ensemble, target: Target, skip: bool) -> Ensemble:
+def _whole_steps(data: Ensemble, target: GriddedRegion, skip: bool) -> Ensemble:
     """A fit cannot see what is missing from the member that is left out of it."""
     target.check_not_empty()
-    region = Footprint.of(data.grid, target.inside)
+    region = GridPoints.of(data.grid, target.inside)
     source = Source.of(data, Layout.of(data), region, "the data", mask_fills=skip)
     counts, present = zip(*source.map(_counts, (), 64), strict=True)
     whole = np.concatenate(counts) == data.members * np.any(present, axis=0).sum()
     if whole.all():
         return data
-    first = data.calendar.text(data.stamps[~whole][0])
+    first = data.calendar.text(data.timestamps[~whole][0])
     found = f"There are missing values at {(~whole).sum()} of the steps, the first at {first}."
     if not whole.any():
         raise InputError(f"{found} Drop any member that is empty, or mask those cells throughout.")
@@ -72,18 +74,20 @@ def _trial(
 ) -> list[ndarray]:
     """For one member: coverage, CRPS, counts of ranks, and coverage by tenth of the spread."""
     source, random = (
-        survey.sources[0].isel(np.searchsorted(survey.stamps, dates.stamps)),
+        survey.sources[0].isel(np.searchsorted(survey.timestamps, dates.timestamps)),
         np.random.default_rng(seed),
     )
     fields = len(survey.layout.fields)
     covered, spreads, crps, ranks = [], [], np.zeros(fields), np.zeros((fields, count + 1), int)
     for part in split(
-        0, len(source), max(_WINDOW_VALUES // (count * fields * generator.footprint.grid.size), 16)
+        0,
+        len(source),
+        max(_WINDOW_VALUES // (count * fields * generator.grid_points.grid.size), 16),
     ):
         real = source.read(part)
         drawn = np.concatenate(generator.draw(dates, 0, count, part.start, part.stop), axis=2)
         drawn, truth = (
-            np.sort(drawn.take(generator.footprint.cells, axis=-1).swapaxes(0, 1), axis=1),
+            np.sort(drawn.take(generator.grid_points.cells, axis=-1).swapaxes(0, 1), axis=1),
             real[:, index],
         )
         covered.append((drawn[:, outside - 1] <= truth) & (truth <= drawn[:, count - outside]))
@@ -119,21 +123,21 @@ def cross_validate(
             f"{count} members cannot mark a central range of interval={interval}. Draw more with "
             f"members=, or {'narrow' if outside < 1 else 'widen'} it."
         )
-    labels, target, trials = _left_out(data, leave_out), Target.of(region, data.grid), []
+    labels, target, trials = _left_out(data, leave_out), GriddedRegion.of(region, data.grid), []
     data = _whole_steps(data, target, settings.reading.missing == "skip")
     with progress_bar(len(labels), "Leaving out", settings.progress, unit="member") as bar:
         for label in labels:
             index = (data.labels or list(range(data.members))).index(label)
             rest = replace(data, data=data.data.drop_isel({data.member: [index]}), labels=None)
-            emulator = fit.fit_targets(
+            mosaic = fit.fit_targets(
                 rest, [target], None, replace(settings, history=True, progress=False)
             )
-            survey, dates = Survey.of(data, emulator.first.basis.array()), forcing.of(emulator)
+            survey, dates = Survey.of(data, mosaic.first.basis.array()), forcing.of(mosaic)
             trials.append(
                 _trial(
                     survey,
                     index=index,
-                    generator=generator_of(emulator, dates, seed=seed, match=False),
+                    generator=generator_of(mosaic, dates, seed=seed, match=False),
                     dates=dates,
                     count=count,
                     outside=outside,

@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._coords.times import Calendar
 from xosg._diagnostics.survey import Survey, check_whole
-from xosg._labels.times import Calendar
-from xosg._model.arrays import ratio, remove_mean
+from xosg._numerics.arrays import ratio, remove_mean
 
 
 def _sums(
-    calendar: Calendar, stamps: ndarray, months: ndarray, hours: ndarray, values: ndarray
+    calendar: Calendar, timestamps: ndarray, months: ndarray, hours: ndarray, values: ndarray
 ) -> dict[str, ndarray]:
     """`months` and `hours` are (time, bin), true in each step's bin."""
-    check_whole(calendar, stamps, values)
+    check_whole(calendar, timestamps, values)
     anomalies = values.astype(float)
     mean = remove_mean(anomalies)
     square = np.square(anomalies)
@@ -31,39 +31,39 @@ def _sums(
 
 
 def describe(survey: Survey) -> xr.Dataset:
-    layout, calendar, stamps, source = (
+    layout, calendar, timestamps, source = (
         survey.layout,
         survey.timeline.calendar,
-        survey.stamps,
+        survey.timestamps,
         survey.sources[0],
     )
     month = (
-        calendar.months_and_days(stamps)[0] % 12 + 1
+        calendar.months_and_days(timestamps)[0] % 12 + 1
         if calendar.dated
-        else np.ones(len(stamps), int)
+        else np.ones(len(timestamps), int)
     )
     labels = {
         "month": month,
-        "hour": np.floor(24 * calendar.phases(stamps)[:, 0] + 1e-6).astype(int),
+        "hour": np.floor(24 * calendar.phases(timestamps)[:, 0] + 1e-6).astype(int),
     }
     bins = {name: values[:, None] == np.unique(values) for name, values in labels.items()}
     sums: dict[str, ndarray] = {}
     for part in source.map(
         partial(_sums, calendar),
-        [stamps, *bins.values()],
+        [timestamps, *bins.values()],
         max(4_000_000 // source.values_a_step, 1),
         800 * source.values_a_step / layout.members,
     ):
         sums = {name: sums.get(name, 0.0) + value for name, value in part.items()}
-    count = len(stamps) * layout.members
+    count = len(timestamps) * layout.members
     variance, own = (
         sums["members"].sum(axis=0) / count,
-        np.sqrt(sums["members"].mean(axis=-1).T / len(stamps)),
+        np.sqrt(sums["members"].mean(axis=-1).T / len(timestamps)),
     )
     dims = ("field", "point")
     variables = {
-        "mean": survey.variable(dims, sums["overall"][0] / len(stamps), "ensemble mean"),
-        "spread": survey.variable(dims, sums["overall"][1] / len(stamps), "ensemble spread"),
+        "mean": survey.variable(dims, sums["overall"][0] / len(timestamps), "ensemble mean"),
+        "spread": survey.variable(dims, sums["overall"][1] / len(timestamps), "ensemble spread"),
         "rms_spread": survey.variable(
             dims, np.sqrt(variance / (1 - 1 / layout.members)), "root mean square spread"
         ),

@@ -10,17 +10,18 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg import _options as options
+from xosg._coords import units
 from xosg._diagnostics import roughness, scores, windows
 from xosg._diagnostics.survey import Survey
-from xosg._inputs.layout import Layout
-from xosg._inputs.source import split
-from xosg._inputs.spill import SLAB_VALUES, Spill
-from xosg._labels import units
-from xosg._model import runs
-from xosg._model.arrays import ratio
+from xosg._emulate import emulate, selection
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.source import split
+from xosg._ensemble.spill import SLAB_VALUES, Spill
+from xosg._numerics import runs
+from xosg._numerics.arrays import ratio
 from xosg._runtime import progress_bar, threaded_map, warn
-from xosg._state.state import Emulator
-from xosg._workflows import emulate, forcing, options
+from xosg._state.state import Mosaic
 from xosg.errors import InputError
 
 _LAGS = (1, 2)
@@ -36,11 +37,11 @@ class Setting:
 
     @cached_property
     def ladder(self) -> list[windows.Windows]:
-        return windows.ladder(self.survey.timeline, self.survey.positions)
+        return windows.ladder(self.survey.timeline, self.survey.step_indices)
 
     @cached_property
     def adjacent(self) -> ndarray:
-        return roughness.adjacent(self.survey.footprint)
+        return roughness.adjacent(self.survey.grid_points)
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def _kurtosis(slab: Slab) -> ndarray:
 
 
 def _autocorrelation(slab: Slab) -> ndarray:
-    later = [runs.with_unbroken_past(slab.setting.survey.positions, lag) for lag in _LAGS]
+    later = [runs.with_unbroken_past(slab.setting.survey.step_indices, lag) for lag in _LAGS]
     return np.stack(
         [scores.autocorrelation(slab.standard, *pair) for pair in zip(later, _LAGS, strict=True)],
         axis=-1,
@@ -140,18 +141,20 @@ def _wind_runs(slab: Slab) -> ndarray:
         np.square(slab.values[:, field] * factor)
         for field, factor in _wind(slab.setting.survey.layout)
     ]
-    return scores.productive_runs(np.sqrt(np.sum(squares, axis=0)), slab.setting.survey.positions)
+    return scores.productive_runs(
+        np.sqrt(np.sum(squares, axis=0)), slab.setting.survey.step_indices
+    )
 
 
 def _neighbour_sums(slab: Slab) -> ndarray:
     """(3, point, field): Σ z², and Σ of z times each of its two neighbours."""
     flat = slab.samples
-    others = (flat, *(flat[parent] for parent in slab.setting.survey.footprint.neighbours))
+    others = (flat, *(flat[parent] for parent in slab.setting.survey.grid_points.neighbours))
     return np.stack([np.vecdot(flat, other) for other in others]).astype(float)
 
 
 def _neighbour_correlation(sums: ndarray, setting: Setting) -> ndarray:
-    (own, *products), parents = sums, setting.survey.footprint.neighbours
+    (own, *products), parents = sums, setting.survey.grid_points.neighbours
     exists = (parents != np.arange(len(own)))[..., None]
     correlations = ratio(np.stack(products), np.sqrt(own * own[parents]), np.nan)
     return ratio(np.where(exists, correlations, 0).sum(axis=0), exists.sum(axis=0), np.nan).T
@@ -163,7 +166,7 @@ def _squared_differences(slab: Slab, order: int) -> ndarray:
 
 
 def _root_mean(sums: ndarray, setting: Setting) -> ndarray:
-    return np.sqrt(sums / len(setting.survey.stamps))
+    return np.sqrt(sums / len(setting.survey.timestamps))
 
 
 def _area_means(slab: Slab) -> ndarray:
@@ -357,22 +360,25 @@ def evaluate(
 
 
 def yardstick(
-    emulator: Emulator,
+    mosaic: Mosaic,
     time: Any,
     seed: int | None,
     asked: str | Sequence[str] | None,
     progress: bool | None,
 ) -> xr.Dataset:
     """The scores of some members against as many others."""
-    if emulator.first.history is None:
+    if mosaic.first.history is None:
         raise InputError(
             "This state holds no history, so it has no mean to draw about. Emulate twice with "
             "mean= and different seeds, and score one against the other: "
             "first.osg.evaluate(second)."
         )
-    count = emulator.first.layout.members
-    dates, member = forcing.of(emulator).selected(time, advice=""), emulator.first.layout.member
-    drawn = emulate.emulate(emulator, dates, members=2 * count, seed=seed, chunks={"member": count})
+    timeline, count = mosaic.first.timeline, mosaic.first.layout.members
+    selection.chosen(
+        timeline, timeline.calendar.timestamps(mosaic.first.history.times), time, advice=""
+    )
+    member = mosaic.first.layout.member
+    drawn = emulate.emulate(mosaic, 2 * count, time=time, seed=seed, chunks={"member": count})
     first, second = (drawn.isel({member: part}) for part in (slice(count), slice(count, None)))
     return evaluate(Survey.comparing(first, second), asked, progress).assign_attrs(
         seed=drawn.attrs["seed"]

@@ -4,21 +4,21 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._labels.grids import Footprint
-from xosg._slepian import sphere
+from xosg._coords.grids import GridPoints
+from xosg._sphere import sphere
 
 DIRECTIONS = ("zonal", "meridional")
 _CANDIDATES = 12
 
 
-def adjacent(footprint: Footprint) -> ndarray:
+def adjacent(grid_points: GridPoints) -> ndarray:
     """(direction, 2, point): the point before each and the one after it, or -1 for none."""
-    grid = footprint.grid
+    grid = grid_points.grid
     if not grid.rectilinear and len(grid.shape) != 2:
-        return _nearest_each_way(footprint.vectors)
-    padded = np.pad(_rows_and_columns(footprint), 1, constant_values=-1)
+        return _nearest_each_way(grid_points.vectors)
+    padded = np.pad(_rows_and_columns(grid_points), 1, constant_values=-1)
     row, column = np.nonzero(padded >= 0)
-    found = np.empty((2, 2, len(footprint)), int)
+    found = np.empty((2, 2, len(grid_points)), int)
     found[..., padded[row, column]] = [
         [padded[row, column - 1], padded[row, column + 1]],
         [padded[row - 1, column], padded[row + 1, column]],
@@ -26,19 +26,19 @@ def adjacent(footprint: Footprint) -> ndarray:
     return found
 
 
-def _rows_and_columns(footprint: Footprint) -> ndarray:
+def _rows_and_columns(grid_points: GridPoints) -> ndarray:
     """The point in each cell or -1, arranged so that rows run from west to east."""
-    grid = footprint.grid
+    grid = grid_points.grid
     if grid.rectilinear:
         # By position, since longitudes may be stored with a jump in them.
         row, column = (
             np.unique(x, return_inverse=True)[1] for x in (grid.lat, sphere.unroll(grid.lon))
         )
         arranged = np.full((row.max() + 1, column.max() + 1), -1)
-        arranged[row[footprint.cells], column[footprint.cells]] = np.arange(len(footprint))
+        arranged[row[grid_points.cells], column[grid_points.cells]] = np.arange(len(grid_points))
         return arranged
-    points, lat = footprint.point_at.reshape(grid.shape), grid.lat.reshape(grid.shape)
-    points = np.where(points < len(footprint), points, -1)
+    points, lat = grid_points.point_at.reshape(grid.shape), grid.lat.reshape(grid.shape)
+    points = np.where(points < len(grid_points), points, -1)
     down, along = (np.nansum(np.abs(np.diff(lat, axis=axis))) for axis in (0, 1))
     return points if down >= along else points.T
 

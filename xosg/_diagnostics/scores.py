@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
+from xosg._numerics.arrays import ratio
 
 RUN_LENGTHS = {"1-4": 1, "5-9": 5, "10-19": 10, "20+": 20}
 # From 10 m to a hub at 75 m by the 1/7 power law, and the speeds between which a turbine runs.
@@ -69,12 +69,15 @@ def autocorrelation(standard: ndarray, later: ndarray, lag: int) -> ndarray:
     return mean_product(standard[..., later], standard[..., later - lag])
 
 
-def productive_runs(speed: ndarray, positions: ndarray) -> ndarray:
+def productive_runs(speed: ndarray, step_indices: ndarray) -> ndarray:
     """(..., length class): the unbroken runs, a member, in which a turbine would turn."""
     hub = speed * HUB_FACTOR
     on = (hub > CUT_IN) & (hub <= CUT_OUT)
     on = np.insert(
-        on, np.r_[0, np.flatnonzero(np.diff(positions) > 1) + 1, len(positions)], False, axis=-1
+        on,
+        np.r_[0, np.flatnonzero(np.diff(step_indices) > 1) + 1, len(step_indices)],
+        False,
+        axis=-1,
     )
     starts, stops = np.flatnonzero(np.diff(on.ravel())).reshape(-1, 2).T
     kind = np.searchsorted(list(RUN_LENGTHS.values()), stops - starts, side="right") - 1

@@ -8,17 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._inputs import tidy
-from xosg._inputs.axes import Axes, finder_for
-from xosg._inputs.layout import Layout
-from xosg._inputs.source import Source
-from xosg._inputs.tidy import Data, Ensemble
-from xosg._labels.grids import Footprint
-from xosg._labels.regions import RegionLike
-from xosg._labels.times import Calendar, Timeline
-from xosg._model.arrays import is_value
-from xosg._workflows import masks
-from xosg._workflows.targets import Target
+from xosg._basis.gridded_region import GriddedRegion
+from xosg._basis.regions import RegionLike
+from xosg._coords.grids import GridPoints
+from xosg._coords.times import Calendar, Timeline
+from xosg._ensemble import masks, tidy
+from xosg._ensemble.axes import Axes, finder_for
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.source import Source
+from xosg._ensemble.tidy import Data, Ensemble
+from xosg._numerics.arrays import is_value
 from xosg.errors import InputError
 
 
@@ -27,14 +26,14 @@ class Survey:
     """Results take the first ensemble's names, units and grid."""
 
     layout: Layout
-    footprint: Footprint
+    grid_points: GridPoints
     timeline: Timeline
-    stamps: ndarray
+    timestamps: ndarray
     sources: list[Source]
 
     @classmethod
     def of(cls, data: Ensemble, region: RegionLike = None) -> "Survey":
-        target = Target.of(region, data.grid)
+        target = GriddedRegion.of(region, data.grid)
         target.check_not_empty()
         return cls._shared([data], target.inside)
 
@@ -68,20 +67,25 @@ class Survey:
     @classmethod
     def _shared(cls, ensembles: Sequence[Ensemble], inside: ndarray) -> "Survey":
         first = ensembles[0]
-        layout, stamps = Layout.of(first), np.intersect1d(first.stamps, ensembles[-1].stamps)
-        if not len(stamps):
-            spans = [Timeline.of(e.calendar, e.stamps).span_text(e.stamps) for e in ensembles]
+        layout, timestamps = (
+            Layout.of(first),
+            np.intersect1d(first.timestamps, ensembles[-1].timestamps),
+        )
+        if not len(timestamps):
+            spans = [
+                Timeline.of(e.calendar, e.timestamps).span_text(e.timestamps) for e in ensembles
+            ]
             raise InputError(
                 f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
                 "share no time. Emulate the reference's dates, by passing its ensemble mean as "
                 "mean=."
             )
-        region, sources, present = Footprint.of(first.grid, inside), [], []
+        region, sources, present = GridPoints.of(first.grid, inside), [], []
         for data in ensembles:
             what = "the reference" if data is not first else "the data"
             source = Source.of(data, layout, region, what, same_members=False)
             source, count = source.isel(
-                np.searchsorted(data.stamps, stamps)
+                np.searchsorted(data.timestamps, timestamps)
             ).with_first_chunk_kept()
             sources.append(source)
             present.append(masks.present(source.read(slice(count))))
@@ -89,24 +93,26 @@ class Survey:
         usable[region.cells_in(first.grid, "the data")] = masks.common_part(
             np.all(present, axis=0), layout.fields
         )
-        footprint = Footprint.of(first.grid, usable)
-        kept = region.point_at[footprint.cells_in(region.grid, "the data")]
+        grid_points = GridPoints.of(first.grid, usable)
+        kept = region.point_at[grid_points.cells_in(region.grid, "the data")]
         sources = [
             replace(s, gather=replace(s.gather, cells=s.gather.cells[kept])) for s in sources
         ]
-        return cls(layout, footprint, Timeline.of(first.calendar, first.stamps), stamps, sources)
+        return cls(
+            layout, grid_points, Timeline.of(first.calendar, first.timestamps), timestamps, sources
+        )
 
     @property
-    def positions(self) -> ndarray:
-        return self.timeline.positions(self.stamps)
+    def step_indices(self) -> ndarray:
+        return self.timeline.step_indices(self.timestamps)
 
     def time_text(self, step: int) -> str:
-        return self.timeline.calendar.text(self.stamps[step])
+        return self.timeline.calendar.text(self.timestamps[step])
 
     @property
     def weights(self) -> ndarray:
         """Each point's share of the area."""
-        areas = self.footprint.grid.areas[self.footprint.cells]
+        areas = self.grid_points.grid.areas[self.grid_points.cells]
         return areas / areas.sum()
 
     def variable(
@@ -114,7 +120,10 @@ class Survey:
     ) -> xr.Variable:
         """A result. A last dimension "point" becomes the grid; no units means the fields' own."""
         if dims and dims[-1] == "point":
-            dims, values = (*dims[:-1], *self.footprint.grid.dims), self.footprint.scatter(values)
+            dims, values = (
+                (*dims[:-1], *self.grid_points.grid.dims),
+                self.grid_points.scatter(values),
+            )
         if (
             units is None
             and len(own := {q.attrs.get("units") for q in self.layout.quantities}) == 1
@@ -131,20 +140,20 @@ class Survey:
             {dim for variable in variables.values() for dim in variable.dims},
         )
         times = layout.time_coords(
-            self.timeline.calendar.times(self.stamps), self.timeline.calendar
+            self.timeline.calendar.times(self.timestamps), self.timeline.calendar
         )
         offered = xr.Dataset(
-            coords=layout.field_coords() | self.footprint.grid.coords | times | coords
+            coords=layout.field_coords() | self.grid_points.grid.coords | times | coords
         )
         return xr.Dataset(
             variables, {name: c for name, c in offered.variables.items() if set(c.dims) <= dims}
         )
 
 
-def check_whole(calendar: Calendar, stamps: ndarray, values: ndarray) -> None:
+def check_whole(calendar: Calendar, timestamps: ndarray, values: ndarray) -> None:
     """Refuse missing values among these steps, which lie along the first axis."""
     if not (whole := is_value(values).reshape(len(values), -1).all(axis=1)).all():
         raise InputError(
-            f"The ensemble has stray missing values, as at {calendar.text(stamps[~whole][0])}. "
+            f"The ensemble has stray missing values, as at {calendar.text(timestamps[~whole][0])}. "
             "Leave out the steps that hold them, or any member that is empty."
         )

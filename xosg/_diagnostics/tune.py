@@ -10,19 +10,21 @@ import scipy
 import xarray as xr
 from numpy import ndarray
 
+from xosg import _options as options
+from xosg._basis.basis import Basis
+from xosg._basis.gridded_region import BasisOptions, GriddedRegion
+from xosg._basis.regions import RegionLike
 from xosg._diagnostics import scores
 from xosg._diagnostics.evaluate import evaluate
+from xosg._diagnostics.parameters import labelled
 from xosg._diagnostics.survey import Survey, check_whole
-from xosg._inputs.tidy import Ensemble
-from xosg._labels.basis import Basis
-from xosg._labels.regions import RegionLike
-from xosg._model.arrays import remove_mean
+from xosg._emulate import emulate
+from xosg._ensemble.tidy import Ensemble
+from xosg._fit import fit
 from xosg._model.paper import PaperRecord
+from xosg._numerics.arrays import remove_mean
 from xosg._runtime import warn
-from xosg._slepian import slepian
-from xosg._workflows import emulate, fit, forcing, options
-from xosg._workflows.parameters import labelled
-from xosg._workflows.targets import BasisOptions, Target
+from xosg._sphere import slepian
 from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning
 
 # A partial autocorrelation smaller than this is not worth a lag, however significant it is.
@@ -38,13 +40,13 @@ def _bases(
     asked: BasisOptions,
 ) -> list[Basis]:
     """A basis for each candidate: by default 1/3 to 4/3 of the usual count, as the paper tries."""
-    target, usable = Target.of(region, data.grid), data.grid.known
+    target, usable = GriddedRegion.of(region, data.grid), data.grid.known
     usable[target.inside] = False
-    usable[survey.footprint.cells_in(data.grid, "the data")] = True
+    usable[survey.grid_points.cells_in(data.grid, "the data")] = True
     if modes is None:
         target.check_size(asked)
         usual = len(target.basis(asked, usable).values)
-        most = len(survey.footprint) if target.ready is None else usual
+        most = len(survey.grid_points) if target.ready is None else usual
         modes = [min(max(round(usual * thirds / 3), 1), most) for thirds in (1, 2, 3, 4)]
     candidates = [replace(asked, modes=count) for count in np.unique(modes).tolist()]
     for candidate in candidates:
@@ -76,17 +78,17 @@ def choose_modes(
     survey, seed = Survey.of(data, region), options.seed(seed)
     bases, results = _bases(survey, data, region, modes, settings.basis), []
     for basis in bases:
-        emulator = fit.fit_targets(
+        mosaic = fit.fit_targets(
             data,
-            [Target.of(basis.array(), data.grid)],
+            [GriddedRegion.of(basis.array(), data.grid)],
             None,
             replace(settings, history=True, bandlimit=None),
         )
-        drawn = emulate.emulate(emulator, forcing.of(emulator), seed=seed, chunks="auto")
-        pair = Survey.comparing(drawn, data.data, emulator.first.layout.hints(data.grid))
+        drawn = emulate.emulate(mosaic, seed=seed, chunks="auto")
+        pair = Survey.comparing(drawn, data.data, mosaic.first.layout.hints(data.grid))
         results.append(evaluate(pair, ["i_uq", "i_wdt", "i_wds", "i_rq"], settings.progress))
     evidence = xr.concat(results, "modes").assign_coords(_mode_coords(bases))
-    grid = survey.footprint.grid.dims
+    grid = survey.grid_points.grid.dims
     uq, rq = (
         abs(evidence["i_uq"].mean("field") - 1).sum(grid),
         abs(evidence["i_rq"].mean("field")).sum(grid),
@@ -120,7 +122,7 @@ def choose_order(
         warnings.filterwarnings("ignore", ".*Taylor formula")
         state = fit.fit_targets(
             data,
-            [Target.of(region, data.grid)],
+            [GriddedRegion.of(region, data.grid)],
             None,
             replace(settings, method="paper", order=most, history=False),
         ).first
@@ -185,14 +187,14 @@ def approximation_error(
     survey = Survey.of(data, region)
     bases, source = _bases(survey, data, region, modes, asked), survey.sources[0]
     most = max(
-        _SAMPLE_VALUES // (data.members * len(survey.layout.fields) * len(survey.footprint)), 1
+        _SAMPLE_VALUES // (data.members * len(survey.layout.fields) * len(survey.grid_points)), 1
     )
     count = min(options.whole_number("steps", steps, 1), len(source), most)
     chosen = np.sort(
         np.random.default_rng(options.seed(seed)).choice(len(source), count, replace=False)
     )
     anomalies = np.concatenate(list(source.isel(chosen).map(np.asarray, (), 64)))
-    check_whole(survey.timeline.calendar, survey.stamps[chosen], anomalies)
+    check_whole(survey.timeline.calendar, survey.timestamps[chosen], anomalies)
     remove_mean(anomalies)
     errors = [
         _errors(field.reshape(-1, field.shape[-1]).astype(float), bases)

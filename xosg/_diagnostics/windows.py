@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._labels.times import Timeline
+from xosg._coords.times import Timeline
 
 _DAY = 86_400
 _DAYS = {"1 hour": 1 / 24, "6 hours": 1 / 4, "1 day": 1, "3 days": 3, "1 week": 7}
@@ -26,18 +26,18 @@ class Windows:
     stop: ndarray
 
     @classmethod
-    def of(cls, name: str, length: int, positions: ndarray) -> "Windows":
+    def of(cls, name: str, length: int, step_indices: ndarray) -> "Windows":
         """Each opens at the first step after the one before, so that none opens in a gap.
 
         A mean of fewer steps varies more. So a window is left out if the record's end cuts it
         short, or if gaps leave it much emptier than the fullest.
         """
-        stops, starts = np.searchsorted(positions, positions + length), [0]
-        while (following := stops[starts[-1]]) < len(positions):
+        stops, starts = np.searchsorted(step_indices, step_indices + length), [0]
+        while (following := stops[starts[-1]]) < len(step_indices):
             starts.append(following)
         start = np.array(starts)
         fill = (stops[start] - start) / (stops[start] - start).max()
-        ends_in_time = positions[start] + length <= positions[-1] + 1
+        ends_in_time = step_indices[start] + length <= step_indices[-1] + 1
         start = start[fill >= np.where(ends_in_time, _LEAST_FILL, 1)]
         return cls(name, length, start, stops[start])
 
@@ -54,14 +54,14 @@ def _named_lengths(timeline: Timeline) -> dict[str, float]:
     return {name: count * _DAY / step.size for name, count in days.items()}
 
 
-def ladder(timeline: Timeline, positions: ndarray) -> list[Windows]:
+def ladder(timeline: Timeline, step_indices: ndarray) -> list[Windows]:
     """One step, the familiar periods that the record holds, and the whole record."""
-    whole, names = int(positions[-1] - positions[0]) + 1, {1: "1 step"}
+    whole, names = int(step_indices[-1] - step_indices[0]) + 1, {1: "1 step"}
     for name, steps in _named_lengths(timeline).items():
         if round(steps) < whole and abs(round(steps) - steps) <= _SLACK * steps:
             names.setdefault(round(steps), name)
     names.setdefault(whole, "whole record")
-    return [Windows.of(name, length, positions) for length, name in names.items()]
+    return [Windows.of(name, length, step_indices) for length, name in names.items()]
 
 
 def coords(rungs: list[Windows]) -> dict[str, xr.Variable]:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
-from xosg._model.sums import Sums, stored
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 # Beyond this many standard deviations from the mean, a bound changes neither mean nor spread.
 OUT_OF_REACH = 5.0

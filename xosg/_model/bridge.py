@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
+from xosg._numerics.arrays import ratio
 
 # The lengths that people ask for, in seconds. They come first in the tree, where they cost least.
 _USUAL_LENGTHS = (86_400, 21_600, 10_800, 3600, 1800, 600, 300, 60, 10, 1)
@@ -59,9 +59,9 @@ class Ticks:
     def count(self) -> int:
         return self.divisions[-1]
 
-    def split(self, positions: ndarray) -> tuple[ndarray, ndarray]:
+    def split(self, step_indices: ndarray) -> tuple[ndarray, ndarray]:
         """The step and the tick that are nearest to positions, which count steps."""
-        return np.divmod(np.round(positions * self.count).astype(np.int64), self.count)
+        return np.divmod(np.round(step_indices * self.count).astype(np.int64), self.count)
 
     def parents(self, tick: int) -> tuple[int, int]:
         """The ticks on either side, given which this one is drawn."""
@@ -132,9 +132,9 @@ class Bridge:
         overlap = ratio(2 * lasting * (sums[2] - lasting * sums[3]), left).clip(-0.5, None)
         return cls(ticks, lasting if has_slow_part else None, 1 - ratio(change, left) / 2, overlap)
 
-    def draw(self, positions: ndarray, copies: Copies) -> ndarray:
+    def draw(self, step_indices: ndarray, copies: Copies) -> ndarray:
         """The process at sorted positions, which count steps."""
-        (steps, ticks), count = self.ticks.split(positions), self.ticks.count
+        (steps, ticks), count = self.ticks.split(step_indices), self.ticks.count
         ends = np.union1d(steps, steps[ticks > 0] + 1)
         if not ticks.any():
             return copies(0, ends)[np.searchsorted(ends, steps)]

@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.bounds import OUT_OF_REACH, bounded_fields, censored, room_of
-from xosg._model.sums import Sums, stored
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 # Classes of the mean's distance from the bound, in spreads. The last is all that is out of reach.
 _EDGES = np.geomspace(0.1, OUT_OF_REACH, 40)

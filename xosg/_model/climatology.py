@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.bounds import BoundSums
-from xosg._model.sums import Sums, stored
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 # Four daily harmonics give each of ERA5's eight hours its own value.
 _DAILY, _ANNUAL = 4, 2

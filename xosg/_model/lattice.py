@@ -11,20 +11,20 @@ from numpy import ndarray
 CONSTANT = 0
 
 
-def neighbours(positions: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
+def neighbours(step_indices: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
     """The four nodes of each step and their weights, both (time, 4)."""
     if spacing == CONSTANT:
-        return np.tile(np.arange(4), (len(positions), 1)), np.full((len(positions), 4), 0.5)
-    before, past = np.divmod(positions[:, None], spacing)
+        return np.tile(np.arange(4), (len(step_indices), 1)), np.full((len(step_indices), 4), 0.5)
+    before, past = np.divmod(step_indices[:, None], spacing)
     offsets = np.arange(-1, 3)
     return before + offsets, np.sqrt(2 / 3) * np.cos(np.pi / 4 * (past / spacing - offsets)) ** 2
 
 
-def weights(positions: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
+def weights(step_indices: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
     """The distinct nodes of these steps, and the weights (time, node)."""
-    nodes, own = neighbours(positions, spacing)
+    nodes, own = neighbours(step_indices, spacing)
     distinct, columns = np.unique(nodes, return_inverse=True)
-    matrix = np.zeros((len(positions), len(distinct)))
+    matrix = np.zeros((len(step_indices), len(distinct)))
     np.put_along_axis(matrix, columns.reshape(nodes.shape), own, axis=1)
     return distinct, matrix
 

@@ -9,13 +9,13 @@ from typing import ClassVar, Generic, Protocol, Self, TypeVar
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs
 from xosg._model.bounds import BoundEffects
 from xosg._model.sampler import Sampler
-from xosg._model.sums import Arrays, Declaration, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import Process
-from xosg._slepian import slepian
+from xosg._numerics import runs
+from xosg._numerics.stored import Arrays, Declaration, stored
+from xosg._sphere import slepian
 
 MARGINALS = ("tukey_h", "tukey_gh", "gaussian")
 
@@ -150,7 +150,7 @@ class Method(ABC, Generic[RecordT, DigestT]):
 
     @abstractmethod
     def digest(
-        self, anomalies: ndarray, positions: ndarray, keep_all: bool
+        self, anomalies: ndarray, step_indices: ndarray, keep_all: bool
     ) -> tuple[DigestT, ndarray]:
         """The part of the work that batches do independently: a digest, and the spread to store."""
 
@@ -165,7 +165,7 @@ class Method(ABC, Generic[RecordT, DigestT]):
         """The record of two disjoint periods."""
 
     @abstractmethod
-    def restep(self, record: RecordT, positions: ndarray) -> RecordT:
+    def restep(self, record: RecordT, step_indices: ndarray) -> RecordT:
         """A record made with `keep_all`, now that its steps are known to lie at these positions."""
 
     @abstractmethod

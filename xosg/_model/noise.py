@@ -3,23 +3,12 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy
 from numpy import ndarray
 
-SEGMENT = 64
-# The bins beyond 3.1 standard deviations, which are too wide to be stood for by their middles.
-FAR_BINS = 128
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def scrambled(bits: Any) -> Any:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), on 64 bits or arrays."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+from xosg._numerics.bits import FAR_BINS, GOLDEN, SEGMENT, scrambled
 
 
 def _quantile(bins: ndarray, within: ndarray | float) -> ndarray:
@@ -62,7 +51,7 @@ class Key:
 
     def normals(self, stream: int, indices: ndarray, size: int) -> ndarray:
         """(member, index, size)."""
-        from xosg._model import kernels
+        from xosg._numerics import kernels
 
         keys, ids = self.keys(stream, np.arange(-(-size // 4))), indices.astype(np.int64)
         out = np.empty((len(keys), len(ids), 4 * keys.shape[1]), self.dtype)
@@ -108,7 +97,7 @@ class Noise:
         return np.random.SeedSequence(self.seed, spawn_key=(self.region, use, int(member), *place))
 
 
-def segment_slices(positions: ndarray) -> list[slice]:
+def segment_slices(step_indices: ndarray) -> list[slice]:
     """The sorted positions, grouped by the segment that holds them."""
-    cuts = np.r_[0, np.flatnonzero(np.diff(positions // SEGMENT)) + 1, len(positions)]
+    cuts = np.r_[0, np.flatnonzero(np.diff(step_indices // SEGMENT)) + 1, len(step_indices)]
     return list(map(slice, cuts[:-1], cuts[1:]))

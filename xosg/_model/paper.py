@@ -7,15 +7,16 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs, tukey
-from xosg._model.arrays import in_safe_precision, mean_square, ratio
+from xosg._model import tukey
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Digest, Method, Parameters, Period, Record
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
 from xosg._model.sampler import Sampler, Scaling, WholeResidual
-from xosg._model.sums import Sums, group, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import lagged_product, least_squares, regression_gram
+from xosg._numerics import runs
+from xosg._numerics.arrays import in_safe_precision, mean_square, ratio
+from xosg._numerics.stored import Sums, group, stored
 from xosg._runtime import threaded_map
 from xosg.errors import NotEnoughDataError
 
@@ -27,12 +28,12 @@ _LEAST_H_FOR_LIKELIHOOD = 0.005
 class Projected(Digest):
     """Some steps after parts (1) and (2) of Algorithm S1."""
 
-    positions: ndarray
+    step_indices: ndarray
     coefficients: ndarray  # (time, member, field × mode)
     residual_m2: ndarray  # (time, field), summed over points
 
     def split(self, at: ndarray) -> Iterator["Projected"]:
-        parts = (np.split(a, at) for a in (self.positions, self.coefficients, self.residual_m2))
+        parts = (np.split(a, at) for a in (self.step_indices, self.coefficients, self.residual_m2))
         return (Projected(*part) for part in zip(*parts, strict=True) if len(part[0]))
 
 
@@ -51,7 +52,7 @@ class PowerSums(Sums):
         s = in_safe_precision(piece.coefficients).reshape(-1, piece.coefficients.shape[-1])
         square = np.square(s)
         return cls(
-            steps=np.array(float(len(piece.positions))),
+            steps=np.array(float(len(piece.step_indices))),
             s2=square.sum(axis=0, dtype=float),
             s3=np.einsum("ne,ne->e", square, s),
             s4=np.einsum("ne,ne->e", square, square),
@@ -122,13 +123,13 @@ class Paper(Method[PaperRecord, Projected]):
         return PaperRecord.zeros(self.sizes | {"regressor": (self.order + 1) * self.size})
 
     def digest(
-        self, anomalies: ndarray, positions: ndarray, keep_all: bool
+        self, anomalies: ndarray, step_indices: ndarray, keep_all: bool
     ) -> tuple[Projected, ndarray]:
         coefficients = self.project(anomalies)
         residual = coefficients.reshape(-1, len(self.basis)) @ self.basis.astype(anomalies.dtype)
         residual -= anomalies.reshape(residual.shape)
         m2 = mean_square(residual.reshape(anomalies.shape))
-        return Projected(positions, coefficients, m2.sum(axis=-1, dtype=float)), np.sqrt(m2)
+        return Projected(step_indices, coefficients, m2.sum(axis=-1, dtype=float)), np.sqrt(m2)
 
     def intake(
         self, before: Period[PaperRecord], block_starts: ndarray, keep_all: bool
@@ -137,7 +138,7 @@ class Paper(Method[PaperRecord, Projected]):
 
     def block(self, pieces: list[Projected], before: PaperRecord) -> PaperRecord:
         """Parts (3) and (4) of Algorithm S1: Gaussianise a block by its own moments, and sum."""
-        positions = np.concatenate([piece.positions for piece in pieces])
+        step_indices = np.concatenate([piece.step_indices for piece in pieces])
         powers = sum(threaded_map(PowerSums.of, pieces), PowerSums.zeros(self.sizes))
         transform = self._transform(powers, self._g_by_moments(powers), self.remarks)
         s = _drain(pieces)
@@ -147,7 +148,7 @@ class Paper(Method[PaperRecord, Projected]):
             part[...] = transform.inverse(part)
 
         list(threaded_map(gaussianise, np.array_split(s, min(len(s), s.size // 100_000 + 1))))
-        later = runs.with_unbroken_past(positions, self.order)
+        later = runs.with_unbroken_past(step_indices, self.order)
         return PaperRecord(
             powers=powers,
             rows=np.array(float(len(later))),
@@ -198,7 +199,7 @@ class Paper(Method[PaperRecord, Projected]):
     ) -> PaperRecord:
         return first.record + second.record
 
-    def restep(self, record: PaperRecord, positions: ndarray) -> PaperRecord:
+    def restep(self, record: PaperRecord, step_indices: ndarray) -> PaperRecord:
         return record
 
     def shortfall(self, record: PaperRecord) -> str | None:
@@ -271,13 +272,13 @@ class _Blocks:
     pending: list[Projected] = field(default_factory=list)
 
     def add(self, digest: Projected) -> None:
-        for piece in digest.split(np.unique(np.searchsorted(digest.positions, self.starts))):
+        for piece in digest.split(np.unique(np.searchsorted(digest.step_indices, self.starts))):
             if self.pending and self._number(piece) != self._number(self.pending[0]):
                 self.finish()
             self.pending.append(piece)
 
     def _number(self, piece: Projected) -> int:
-        return int(np.searchsorted(self.starts, piece.positions[0], side="right"))
+        return int(np.searchsorted(self.starts, piece.step_indices[0], side="right"))
 
     def finish(self) -> PaperRecord:
         self.record += self.method.block(self.pending, self.record)
@@ -287,7 +288,7 @@ class _Blocks:
 def _drain(pieces: list[Projected]) -> ndarray:
     """Move the coefficients into one array, letting go of each piece to save memory."""
     first = pieces[0].coefficients
-    stop = sum(len(piece.positions) for piece in pieces)
+    stop = sum(len(piece.step_indices) for piece in pieces)
     joined = np.empty((stop, *first.shape[1:]), np.result_type(*(p.coefficients for p in pieces)))
     while pieces:
         last = pieces.pop().coefficients
@@ -318,9 +319,9 @@ class WhiteResidual(WholeResidual):
     fields: int
     points: int
 
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
-        for part in segment_slices(positions):
-            segments, steps = np.divmod(positions[part], SEGMENT)
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
+        for part in segment_slices(step_indices):
+            segments, steps = np.divmod(step_indices[part], SEGMENT)
             values = np.empty((SEGMENT, len(members), self.fields * self.points), noise.dtype)
             for column, member in enumerate(members):
                 shape = (values.shape[2], SEGMENT)

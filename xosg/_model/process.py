@@ -6,17 +6,17 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model.noise import SEGMENT, Noise, Use, segment_slices
-from xosg._model.runs import run_holding
 from xosg._model.var import Process, Recursion
+from xosg._numerics.runs import run_holding
 
 _ROWS_A_PRODUCT = 80
 
 
-def _lane_starts(positions: ndarray, length: int) -> ndarray:
+def _lane_starts(step_indices: ndarray, length: int) -> ndarray:
     """The starts of the fewest spans of this length that hold all the sorted positions."""
-    starts = [positions[0]]
-    while (following := np.searchsorted(positions, starts[-1] + length)) < len(positions):
-        starts.append(positions[following])
+    starts = [step_indices[0]]
+    while (following := np.searchsorted(step_indices, starts[-1] + length)) < len(step_indices):
+        starts.append(step_indices[following])
     return np.array(starts)
 
 
@@ -25,7 +25,7 @@ def simulate(
     noise: Noise,
     use: Use,
     members: ndarray,
-    positions: ndarray,
+    step_indices: ndarray,
     runs: ndarray | None,
 ) -> Iterator[ndarray]:
     """The process (time, member, entry) at sorted positions, one segment after another.
@@ -39,11 +39,11 @@ def simulate(
     lead = var.memory
     if lead is None:
         assert runs is not None, "only a process that restarts may be unstable"
-        lead = int((positions - run_holding(runs, positions)[:, 0]).max())
-    span = int(positions[-1] - positions[0]) + 1
+        lead = int((step_indices - run_holding(runs, step_indices)[:, 0]).max())
+    span = int(step_indices[-1] - step_indices[0]) + 1
     lanes = min(span // max(SEGMENT, 4 * lead), -(-_ROWS_A_PRODUCT // len(members)))
     length = -(-span // max(lanes, 1))
-    starts = _lane_starts(positions, length)
+    starts = _lane_starts(step_indices, length)
     steps = starts[:, None] + np.arange(-lead - order, length)  # (lane, step)
     segments = np.unique(steps // SEGMENT)
     rows = np.searchsorted(segments, steps // SEGMENT) * SEGMENT + steps % SEGMENT
@@ -61,9 +61,9 @@ def simulate(
         start = [noise.normals(Use.START, m, steps[lane, step], (order, size)) for m in members]
         _restart(x[:, lane], step, var.shocks(np.stack(start)), var.stacked)
     var.advance(series, done, x.shape[2])
-    lane = np.searchsorted(starts, positions, side="right") - 1
-    place = positions - starts[lane] + lead + order
-    for part in segment_slices(positions):
+    lane = np.searchsorted(starts, step_indices, side="right") - 1
+    place = step_indices - starts[lane] + lead + order
+    for part in segment_slices(step_indices):
         yield var.observe(x.transpose(1, 2, 0, 3)[lane[part], place[part]])
 
 

@@ -21,7 +21,7 @@ class Residual(ABC):
 
     @abstractmethod
     def added_to(
-        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, step_indices: ndarray
     ) -> Iterator[ndarray]:
         """Each segment's values (time, member, field, point), with the residual added in place.
 
@@ -48,13 +48,13 @@ class WholeResidual(Residual):
     wanted: tuple[ndarray, ndarray] | None = field(default=None, kw_only=True)
 
     @abstractmethod
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
         """(time, member, field, point) at the sorted positions, one segment after another."""
 
     def added_to(
-        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, step_indices: ndarray
     ) -> Iterator[ndarray]:
-        for values, own in zip(segments, self.draw(noise, members, positions), strict=True):
+        for values, own in zip(segments, self.draw(noise, members, step_indices), strict=True):
             values += own.take(self.wanted[1], 3).take(self.wanted[0], 2) if self.wanted else own
             yield values
 
@@ -66,7 +66,7 @@ class Offsets(ABC):
     """What is added to the VAR to make the normals behind the coefficients."""
 
     @abstractmethod
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
         """(time, member, entry) at the sorted positions, one segment after another."""
 
     @abstractmethod
@@ -157,7 +157,7 @@ class Sampler:
         return loadings.astype(dtype, copy=False)
 
     def draw(
-        self, noise: Noise, members: ndarray, positions: ndarray, runs: ndarray
+        self, noise: Noise, members: ndarray, step_indices: ndarray, runs: ndarray
     ) -> Iterator[tuple[ndarray, ndarray | None]]:
         """Each segment's values (time, member, field, point), and any residual to scale apart."""
         loadings = self._wanted_loadings(noise.dtype)
@@ -172,18 +172,19 @@ class Sampler:
             return smooth.reshape(-1, len(members), fields, points)
 
         starts = runs if self.restarts else None
-        latent = simulate(self.var, noise, Use.INNOVATION, members, positions, starts)
+        latent = simulate(self.var, noise, Use.INNOVATION, members, step_indices, starts)
         if self.slow:
-            latent = map(np.add, latent, self.slow.draw(noise, members, positions))
+            latent = map(np.add, latent, self.slow.draw(noise, members, step_indices))
         values: Iterator[ndarray] = map(on_points, latent)
         if self.residual and self.scaling.residual_only:
             shapes = (
-                (s.stop - s.start, len(members), fields, points) for s in segment_slices(positions)
+                (s.stop - s.start, len(members), fields, points)
+                for s in segment_slices(step_indices)
             )
             zeros = (np.zeros(shape, noise.dtype) for shape in shapes)
             return zip(
-                values, self.residual.added_to(zeros, noise, members, positions), strict=True
+                values, self.residual.added_to(zeros, noise, members, step_indices), strict=True
             )
         if self.residual:
-            values = self.residual.added_to(values, noise, members, positions)
+            values = self.residual.added_to(values, noise, members, step_indices)
         return zip(values, repeat(None))

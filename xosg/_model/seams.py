@@ -16,7 +16,6 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import vecchia
-from xosg._model.arrays import mean_square, ratio
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Geometry, Method, Parameters, Period, Record, Total
 from xosg._model.moments.geometry import LocalGeometry
@@ -24,8 +23,9 @@ from xosg._model.moments.method import MomentRecord, Moments
 from xosg._model.noise import SEGMENT
 from xosg._model.sampler import Sampler
 from xosg._model.stitch import Stitching, with_means_held
-from xosg._model.sums import group, stored
-from xosg._slepian import ordering, sphere
+from xosg._numerics.arrays import mean_square, ratio
+from xosg._numerics.stored import group, stored
+from xosg._sphere import ordering, sphere
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class Seams(Method[SeamRecord, SeamPeriod]):
         return SeamRecord(local, self._means.empty_record(dtype))
 
     def digest(
-        self, anomalies: ndarray, positions: ndarray, keep_all: bool
+        self, anomalies: ndarray, step_indices: ndarray, keep_all: bool
     ) -> tuple[SeamPeriod, ndarray]:
         geometry = self.geometry
         means = np.empty((*anomalies.shape[:3], len(geometry.points_of)), anomalies.dtype)
@@ -161,7 +161,7 @@ class Seams(Method[SeamRecord, SeamPeriod]):
         for start in range(0, len(means), steps := max(2 * SEGMENT // self.members, 1)):
             both = [values[start : start + steps] for values in (anomalies, means)]
             local += geometry.families.products(np.concatenate(both, axis=-1))
-        period = self._means.digest(means, positions, keep_all)[0]
+        period = self._means.digest(means, step_indices, keep_all)[0]
         spread = np.sqrt(mean_square(anomalies) * (self.members / (self.members - 1)))
         return Period(SeamRecord(local, period.record), period.runs), spread
 
@@ -174,8 +174,8 @@ class Seams(Method[SeamRecord, SeamPeriod]):
         means = self._means.join(_of_means(first), _of_means(second), keep_all)
         return SeamRecord(first.record.local + second.record.local, means)
 
-    def restep(self, record: SeamRecord, positions: ndarray) -> SeamRecord:
-        return replace(record, means=self._means.restep(record.means, positions))
+    def restep(self, record: SeamRecord, step_indices: ndarray) -> SeamRecord:
+        return replace(record, means=self._means.restep(record.means, step_indices))
 
     def shortfall(self, record: SeamRecord) -> None:
         return None

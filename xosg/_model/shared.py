@@ -10,7 +10,7 @@ from xosg._model.bounds import BoundEffects, BoundSums
 from xosg._model.censoring import CLASSES, CensoringSums
 from xosg._model.climatology import TERMS, ClimateSums
 from xosg._model.method import Method
-from xosg._model.sums import Sums, group, stored
+from xosg._numerics.stored import Sums, group, stored
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import vecchia
-from xosg._model.arrays import ratio
 from xosg._model.noise import SEGMENT, Noise
 from xosg._model.sampler import Sampler
+from xosg._numerics.arrays import ratio
 
 _PROBES = 2048
 # Weights below this are dropped, so that a site depends only on the regions about it.
@@ -108,7 +108,7 @@ class Stitch:
 
     def __call__(self, inputs: ndarray, out: ndarray) -> None:
         """Add δ to `out`. Both are (sample, field, point)."""
-        from xosg._model import kernels
+        from xosg._numerics import kernels
 
         by_point = np.empty((inputs.shape[-1], SEGMENT), inputs.dtype)
         ones = np.ones(len(self.rows), inputs.dtype)
@@ -129,11 +129,11 @@ class StitchedSampler:
     gain: ndarray | float = 1.0
 
     def _segments(
-        self, seed: int, members: ndarray, positions: ndarray
+        self, seed: int, members: ndarray, step_indices: ndarray
     ) -> Iterator[tuple[ndarray, ndarray]]:
         """The points' values before stitching, and the stitch's inputs."""
         drawn = [
-            sampler.draw(Noise(seed, stream, self.dtype), members, positions, positions[:0])
+            sampler.draw(Noise(seed, stream, self.dtype), members, step_indices, step_indices[:0])
             for sampler, stream in self.samplers
         ]
 
@@ -144,7 +144,7 @@ class StitchedSampler:
 
         return map(side_by_side, *drawn)
 
-    def draw(self, seed: int, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def draw(self, seed: int, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
         """(time, member, field, point), one segment after another."""
 
         def stitched(values: ndarray, inputs: ndarray) -> ndarray:
@@ -152,7 +152,7 @@ class StitchedSampler:
             values *= self.gain
             return values.reshape(-1, len(members), *values.shape[1:])
 
-        return starmap(stitched, self._segments(seed, members, positions))
+        return starmap(stitched, self._segments(seed, members, step_indices))
 
     def restoring_gain(self) -> ndarray:
         """The factor (field, point) that gives back the variance which stitching has changed.

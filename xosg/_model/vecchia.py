@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.noise import SEGMENT, Noise, Use
+from xosg._numerics.arrays import ratio
 
 PARENTS = 10
 # Keeps the regressions well within what float32 can carry.
@@ -49,7 +49,7 @@ class Families:
 
     def products(self, values: ndarray) -> ndarray:
         """(field, pair): Σ over the leading axes of values (..., field, point)."""
-        from xosg._model import kernels
+        from xosg._numerics import kernels
 
         out = np.zeros((values.shape[-2], len(self.pairs)))
         rows = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
@@ -113,7 +113,7 @@ class Filter:
 
     def __call__(self, shocks: ndarray, out: ndarray | None = None) -> ndarray:
         """From shocks (field, point, SEGMENT) of the type that `astype` was given."""
-        from xosg._model import kernels
+        from xosg._numerics import kernels
 
         out = np.empty((*self.weights.shape[:2], SEGMENT), shocks.dtype) if out is None else out
         kernels.colour(shocks, self.mixing, self.parents, self.weights, out)

@@ -40,12 +40,12 @@ class Weather:
             self.log_variance[np.ix_(fields, points)], self.memory, self.patterns[:, points]
         )
 
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
         """(time, member, field, point), one segment after another."""
         ones, memory = np.ones(len(self.patterns)), self.memory
         process = Mixture(memory * ones[None], (1 - memory**2) * ones, np.eye(len(ones)))
         patterns, log_variance = (a.astype(noise.dtype) for a in (self.patterns, self.log_variance))
-        for segment in simulate(process, noise, Use.WEATHER, members, positions, None):
+        for segment in simulate(process, noise, Use.WEATHER, members, step_indices, None):
             z = (segment.reshape(-1, len(ones)) @ patterns).reshape(*segment.shape[:2], 1, -1)
             yield np.exp(np.sqrt(log_variance) * z - log_variance)
 

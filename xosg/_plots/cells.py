@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._labels.grids import Grid
-from xosg._slepian import sphere
+from xosg._coords.grids import Grid
+from xosg._sphere import sphere
 
 _RASTER = 400
 # The corner of a square cell is 0.71 spacings from its centre.

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from xosg import _options as options
 from xosg._diagnostics import scores
-from xosg._inputs.axes import Axes
-from xosg._inputs.tidy import Data
-from xosg._model import runs
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.tidy import Data
+from xosg._numerics import runs
 from xosg._plots import style
 from xosg._plots.pair import Pair, Sample
-from xosg._workflows import options
 
 LAGS = 8
 
@@ -65,14 +65,14 @@ def qq(
     return draw_qq(style.current(ax), pair, pair.sample(), kwargs)
 
 
-def _correlations(anomalies: ndarray, positions: ndarray, lags: ndarray) -> ndarray:
+def _correlations(anomalies: ndarray, step_indices: ndarray, lags: ndarray) -> ndarray:
     """(lag, point) for the points that vary, as `evaluate` defines it."""
     power = np.square(anomalies).mean(axis=(0, 1))
     standard = np.ascontiguousarray((anomalies[..., power > 0] / np.sqrt(power[power > 0])).T)
     if not len(standard):
         return np.full((len(lags), 1), np.nan)
     later = [
-        scores.autocorrelation(standard, runs.with_unbroken_past(positions, lag), lag)
+        scores.autocorrelation(standard, runs.with_unbroken_past(step_indices, lag), lag)
         for lag in lags[1:]
     ]
     return np.array([np.ones(len(standard)), *later])
@@ -81,11 +81,11 @@ def _correlations(anomalies: ndarray, positions: ndarray, lags: ndarray) -> ndar
 def draw_autocorrelation(
     ax: Any, pair: Pair, sample: Sample, most: int, given: dict[str, Any]
 ) -> list[Any]:
-    longest = np.diff(runs.runs_of(sample.positions)).max()
+    longest = np.diff(runs.runs_of(sample.step_indices)).max()
     lags, timeline = np.arange(min(most, longest) + 1), pair.survey.timeline
     lines: list[Any] = []
     for colour, marker, side in zip(style.SIDES.values(), "os", sample.anomalies, strict=True):
-        found = _correlations(side, sample.positions, lags)
+        found = _correlations(side, sample.step_indices, lags)
         low, middle, high = np.quantile(found, [0.1, 0.5, 0.9], axis=1)
         look = {"color": colour, "marker": marker, "markersize": 4}
         look |= {"linestyle": "--", "markerfacecolor": "none"} if lines else {}
@@ -96,7 +96,7 @@ def draw_autocorrelation(
     ax.set(xlabel=f"lag [steps{step}]", ylabel="autocorrelation of anomalies")
     ax.set_title(style.literal(pair.field))
     style.whole_ticks(ax.xaxis)
-    band = "median and 10–90% of points" if len(pair.survey.footprint) > 1 else None
+    band = "median and 10–90% of points" if len(pair.survey.grid_points) > 1 else None
     style.legend(ax, lines, list(style.SIDES), title=band, title_fontsize="small")
     return lines
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._inputs.axes import Axes
-from xosg._inputs.maps import on_own_grid
+from xosg._basis.maps import on_own_grid
+from xosg._ensemble.axes import Axes
 from xosg._plots import maps, results, style
 from xosg._plots.cells import Mesh
 

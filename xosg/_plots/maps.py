@@ -8,12 +8,12 @@ import xarray as xr
 from numpy import ndarray
 from shapely.affinity import translate
 
-from xosg._inputs.axes import Axes
-from xosg._inputs.maps import on_own_grid
+from xosg._basis.maps import on_own_grid
+from xosg._ensemble.axes import Axes
 from xosg._plots import results, style
 from xosg._plots.cells import Mesh
 from xosg._runtime import require
-from xosg._slepian import domains, sphere
+from xosg._sphere import domains, sphere
 from xosg.errors import InputError
 
 _CENTRES = {"i_uq": 1, "spread_ratio": 1, "i_rq": 0, "skewness": 0, "basis": 0}

@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from xosg._inputs.axes import Axes
-from xosg._inputs.tidy import Data
-from xosg._labels.times import Calendar
+from xosg import _options as options
+from xosg._coords.times import Calendar
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.tidy import Data
 from xosg._plots import maps, style
 from xosg._plots.cells import Mesh
 from xosg._plots.pair import Pair, Sample
 from xosg._runtime import require
-from xosg._workflows import options
 
 _USUAL_STEPS = 48
 
 
-def _time_axis(ax: Any, calendar: Calendar, stamps: ndarray) -> ndarray:
+def _time_axis(ax: Any, calendar: Calendar, timestamps: ndarray) -> ndarray:
     """Label the x axis for these times, and give them as matplotlib takes them."""
-    times = calendar.times(stamps)
+    times = calendar.times(timestamps)
     if not calendar.dated:
         ax.set_xlabel("time [h]" if calendar.name == "durations" else "time")
-        return stamps / 3600 if calendar.name == "durations" else times
+        return timestamps / 3600 if calendar.name == "durations" else times
     if calendar.dtype == "cftime":
         axis = require("nc_time_axis", "plot", f"A time axis in the {calendar.name} calendar")
         ax.xaxis.update_units(times)
@@ -36,24 +36,24 @@ def _time_axis(ax: Any, calendar: Calendar, stamps: ndarray) -> ndarray:
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
-    ax.set_xlabel(f"time, from {calendar.text(stamps[0])}")
+    ax.set_xlabel(f"time, from {calendar.text(timestamps[0])}")
     return times
 
 
-def _usual_steps(positions: ndarray) -> ndarray:
+def _usual_steps(step_indices: ndarray) -> ndarray:
     """The first few steps; not those beyond a long gap, which would squeeze the rest."""
-    return np.flatnonzero(positions < positions[0] + _USUAL_STEPS)
+    return np.flatnonzero(step_indices < step_indices[0] + _USUAL_STEPS)
 
 
 def draw_members(
     ax: Any, pair: Pair, point: Any, time: Any, anomalies: bool, given: dict[str, Any]
 ) -> list[Any]:
     survey, at = pair.survey, pair.nearest(point)
-    steps = _usual_steps(survey.positions) if time is None else pair.steps(time)
+    steps = _usual_steps(survey.step_indices) if time is None else pair.steps(time)
     sides = [side[..., 0] for side in pair.read(steps, np.array([at]))]
     centre = sides[1].mean(axis=1, keepdims=True) if anomalies else 0
-    gaps = np.flatnonzero(np.diff(survey.positions[steps]) > 1) + 1
-    times = _time_axis(ax, survey.timeline.calendar, survey.stamps[steps])
+    gaps = np.flatnonzero(np.diff(survey.step_indices[steps]) > 1) + 1
+    times = _time_axis(ax, survey.timeline.calendar, survey.timestamps[steps])
     times, lines = np.insert(times, gaps, times[gaps]), []
     # A step with a gap on both sides has no line to show it.
     marker = "." if len(steps) < 8 * (len(gaps) + 1) else ""
@@ -61,7 +61,7 @@ def draw_members(
         look = {"color": colour, "linewidth": 0.8, "alpha": 0.65, "marker": marker, "gid": name}
         broken = np.insert(side - centre, gaps, np.nan, axis=0)
         lines += [style.line(ax, times, member, look, given) for member in broken.T]
-    grid, cell = survey.footprint.grid, survey.footprint.cells[at]
+    grid, cell = survey.grid_points.grid, survey.grid_points.cells[at]
     ax.set_title(f"{maps.east(round(grid.lon[cell], 2))}, {maps.north(round(grid.lat[cell], 2))}")
     ax.set_ylabel(
         style.wrapped(style.with_units(pair.field + " − reference mean" * anomalies, pair.units))
@@ -121,11 +121,11 @@ def members(
 
 def _map_rows(pair: Pair, step: ndarray, count: int) -> list[ndarray]:
     """(1 + count, cell) for the reference, then the emulation: the mean, then some anomalies."""
-    footprint, rows = pair.survey.footprint, []
-    for side in pair.read(step, np.arange(len(footprint)))[::-1]:
+    grid_points, rows = pair.survey.grid_points, []
+    for side in pair.read(step, np.arange(len(grid_points)))[::-1]:
         mean = side[0].mean(axis=0)
         rows.append(
-            footprint.scatter(np.vstack([mean, side[0, :count] - mean])).reshape(count + 1, -1)
+            grid_points.scatter(np.vstack([mean, side[0, :count] - mean])).reshape(count + 1, -1)
         )
     return rows
 
@@ -152,20 +152,22 @@ def draw_anomalies(panels: list[Any], pair: Pair, sample: Sample) -> str:
     The step is a fairly lively one, since a forecast's start or a dry day would show nothing.
     Each side shows its member of middling size, which a control is not.
     """
-    survey, footprint = pair.survey, pair.survey.footprint
+    survey, grid_points = pair.survey, pair.survey.grid_points
     by_power = np.argsort(np.square(sample.anomalies[1]).sum(axis=(1, 2)))
-    step = np.searchsorted(survey.positions, sample.positions[by_power[[3 * len(by_power) // 4]]])
+    step = np.searchsorted(
+        survey.step_indices, sample.step_indices[by_power[[3 * len(by_power) // 4]]]
+    )
     chosen = []
-    for side in pair.read(step, np.arange(len(footprint)))[::-1]:
+    for side in pair.read(step, np.arange(len(grid_points)))[::-1]:
         count = side.shape[1]
         anomalies = (side[0] - side[0].mean(axis=0, dtype=float)) * np.sqrt(count / (count - 1))
         chosen.append(anomalies[np.argsort(np.square(anomalies).sum(axis=1))[count // 2]])
-    values, mesh = footprint.scatter(np.array(chosen)).reshape(2, -1), Mesh.of(footprint.grid)
+    values, mesh = grid_points.scatter(np.array(chosen)).reshape(2, -1), Mesh.of(grid_points.grid)
     for ax, cells in zip(panels, values, strict=True):
         artist = maps.draw(ax, mesh, cells, maps.colour_scale(values, 0))
     label = style.with_units("member − mean", pair.units)
     style.colour_bar(ax, artist, label, extend=maps.overflow(artist, values))
-    return survey.timeline.calendar.text(survey.stamps[step[0]])
+    return survey.timeline.calendar.text(survey.timestamps[step[0]])
 
 
 def member_maps(
@@ -210,7 +212,7 @@ def member_maps(
         min(options.whole_number("members", members, 1), *pair.members),
         pair.steps(time)[:1],
     )
-    values, mesh = np.array(_map_rows(pair, step, count)), Mesh.of(pair.survey.footprint.grid)
+    values, mesh = np.array(_map_rows(pair, step, count)), Mesh.of(pair.survey.grid_points.grid)
     height = 2.4 * np.clip(mesh.shape_ratio, 0.3, 1.3)
     figure = style.figure(
         (2.4 * (count + 1) + 1, 2 * height + 1.5), {"layout": "compressed"} | kwargs
@@ -224,6 +226,6 @@ def member_maps(
     for row, name in zip(panels, reversed(style.SIDES), strict=True):
         for column, ax in enumerate(row):
             ax.set_title(f"{name} {f'anomaly {column}' if column else 'mean'}", fontsize="medium")
-    when = pair.survey.timeline.calendar.text(pair.survey.stamps[step[0]])
+    when = pair.survey.timeline.calendar.text(pair.survey.timestamps[step[0]])
     figure.suptitle(style.literal(f"{pair.field} at {when}"))
     return figure

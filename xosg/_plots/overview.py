@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xosg._diagnostics.evaluate import evaluate
-from xosg._inputs.axes import Axes
-from xosg._inputs.tidy import Data
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.tidy import Data
 from xosg._plots import boxes, comparing, maps, results, style, windows
 from xosg._plots.members import draw_anomalies, draw_members
 from xosg._plots.pair import Pair
@@ -105,9 +105,9 @@ def _boxes(ax: Any, named: dict[str, xr.Dataset], name: str, fields: list[str]) 
 
 def _heading(pair: Pair) -> str:
     survey, (ours, theirs) = pair.survey, pair.members
-    points, steps = len(survey.footprint), len(survey.stamps)
+    points, steps = len(survey.grid_points), len(survey.timestamps)
     sizes = f"{points:,} point{'s' * (points > 1)}, {steps:,} step{'s' * (steps > 1)}"
-    span = survey.timeline.span_text(survey.stamps)
+    span = survey.timeline.span_text(survey.timestamps)
     return style.literal(
         f"{pair.field}: {ours} emulated and {theirs} reference members, {sizes}, {span}"
     )
@@ -174,7 +174,7 @@ def overview(
     name = "i_uq" if "i_uq" in own["emulation"] else "spread_ratio"
     headline, sample = boxes.score(own["emulation"], name), pair.sample(comparing.LAGS + 1)
     # One point makes no maps, so it shows a score over time instead of the headline's.
-    gridded = len(pair.survey.footprint) > 1
+    gridded = len(pair.survey.grid_points) > 1
     mapped = gridded or "i_wds" not in own["emulation"]
 
     figure = style.figure((14, 11.5), kwargs)
@@ -183,7 +183,7 @@ def overview(
     comparing.draw_qq(panels[1], pair, sample, {})
     comparing.draw_autocorrelation(panels[2], pair, sample, comparing.LAGS, {})
     if mapped:
-        hints = pair.survey.layout.hints(pair.survey.footprint.grid)
+        hints = pair.survey.layout.hints(pair.survey.grid_points.grid)
         maps.field_map(headline, axes={role: hints[role] for role in ("lat", "lon")}, ax=panels[3])
         panels[3].collections[0].colorbar.set_label("")
     else:

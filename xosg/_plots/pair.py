@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._coords.times import in_utc
 from xosg._diagnostics.survey import Survey
-from xosg._inputs.axes import Axes
-from xosg._inputs.source import Source, split
-from xosg._inputs.tidy import Data
-from xosg._labels.times import in_utc
-from xosg._model.arrays import remove_mean
+from xosg._ensemble.axes import Axes
+from xosg._ensemble.source import Source, split
+from xosg._ensemble.tidy import Data
+from xosg._numerics.arrays import remove_mean
 from xosg._plots import results
 from xosg._runtime import warn
-from xosg._slepian import sphere
+from xosg._sphere import sphere
 from xosg.errors import InputError
 
 # Values of one ensemble: read in all, read at once, and kept.
@@ -28,7 +28,7 @@ class Sample:
     """Anomalies (time, member, point) of each side, scaled to be free of the number of members."""
 
     anomalies: list[ndarray]
-    positions: ndarray
+    step_indices: ndarray
 
 
 @dataclass(frozen=True)
@@ -55,21 +55,23 @@ class Pair:
 
     def steps(self, time: Any) -> ndarray:
         """The shared steps that `.sel(time=time)` picks."""
-        stamps, timeline = self.survey.stamps, self.survey.timeline
-        steps = xr.DataArray(np.arange(len(stamps)), {"time": timeline.calendar.times(stamps)})
+        timestamps, timeline = self.survey.timestamps, self.survey.timeline
+        steps = xr.DataArray(
+            np.arange(len(timestamps)), {"time": timeline.calendar.times(timestamps)}
+        )
         try:
             chosen = np.unique(steps if time is None else steps.sel(time=in_utc(time)))
         except (KeyError, TypeError, ValueError):
             chosen = np.empty(0, int)
         if not chosen.size:
             raise InputError(
-                f"time={time!r} selects no step. Choose from {timeline.span_text(stamps)}."
+                f"time={time!r} selects no step. Choose from {timeline.span_text(timestamps)}."
             )
         return chosen
 
     def nearest(self, point: Any) -> int:
         """The point nearest to (lon, lat); by default, to the middle of them all."""
-        vectors = self.survey.footprint.vectors
+        vectors = self.survey.grid_points.vectors
         if point is None:
             return int(np.argmax(vectors @ vectors.mean(axis=0)))
         given = np.asarray(point, dtype=object)
@@ -78,7 +80,7 @@ class Pair:
             raise InputError(f"point is (longitude, latitude) in degrees; got {point!r}.")
         chords = np.linalg.norm(vectors - sphere.unit_vectors(*given), axis=1)
         away = np.degrees(sphere.arc(chords.min()))
-        if away > max(2 * self.survey.footprint.grid.spacing, 1):
+        if away > max(2 * self.survey.grid_points.grid.spacing, 1):
             warn(
                 f"point={point!r} is {away:.0f}° from the nearest point with data, which is the "
                 "one drawn. Longitude comes before latitude."
@@ -95,10 +97,10 @@ class Pair:
 
     def sample(self, shortest: int = 1) -> Sample:
         """All of a small record; of a large one, some points in runs of at least `shortest`."""
-        points = np.arange(len(self.survey.footprint))
+        points = np.arange(len(self.survey.grid_points))
         cost = max(source.values_a_step for source in self._narrowed(points))
         most = min(MOST_READ // cost, _MOST_STEPS, MOST_KEPT // max(self.members))
-        steps = _windows(len(self.survey.stamps), max(most, shortest), shortest)
+        steps = _windows(len(self.survey.timestamps), max(most, shortest), shortest)
         room = max(MOST_KEPT // (len(steps) * max(self.members)), 1)
         if room < len(points):
             points = np.sort(np.random.default_rng(0).choice(points, room, replace=False))
@@ -106,7 +108,7 @@ class Pair:
         for side, members in zip(sides, self.members, strict=True):
             remove_mean(side)
             side *= np.sqrt(members / (members - 1))
-        return Sample(sides, self.survey.positions[steps])
+        return Sample(sides, self.survey.step_indices[steps])
 
     def _narrowed(self, points: ndarray) -> list[Source]:
         return [_narrowed(source, self.index, points) for source in self.survey.sources]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg import _options as options
 from xosg._plots import maps, results, style
-from xosg._workflows import options
 from xosg.errors import InputError
 
 _MOST_NAMED_FIELDS = 16

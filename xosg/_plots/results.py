@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from xosg import _options as options
 from xosg._runtime import warn
-from xosg._workflows import options
 from xosg.errors import InputError
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._model.sums import Arrays, Declaration
+from xosg._numerics.stored import Arrays, Declaration
 from xosg.errors import StateError
 
 # By name, each array's shape and checksum.

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xosg._labels import cf
-from xosg._labels.grids import Footprint
+from xosg._coords import cf
+from xosg._coords.grids import GridPoints
 from xosg._state import checks
 from xosg._state.checks import damaged
 from xosg._state.schema import HELP, check_format, from_dataset, to_dataset
-from xosg._state.state import MAP, SEAMS, Emulator, State
+from xosg._state.state import MAP, SEAMS, Mosaic, State
 from xosg.errors import InputError, StateError
 
 StateLike = xr.Dataset | xr.DataTree
@@ -21,46 +21,46 @@ StateLike = xr.Dataset | xr.DataTree
 _SOURCES = "xosg_sources"
 
 
-def to_xarray(emulator: Emulator) -> StateLike:
-    state = to_dataset(emulator.first) if emulator.names is None else to_tree(emulator)
-    if emulator.sources:
-        state.encoding[_SOURCES] = dict(emulator.sources)
+def to_xarray(mosaic: Mosaic) -> StateLike:
+    state = to_dataset(mosaic.first) if mosaic.names is None else to_tree(mosaic)
+    if mosaic.sources:
+        state.encoding[_SOURCES] = dict(mosaic.sources)
     return state
 
 
-def to_tree(emulator: Emulator) -> xr.DataTree:
-    return xr.DataTree.from_dict(to_nodes(emulator))
+def to_tree(mosaic: Mosaic) -> xr.DataTree:
+    return xr.DataTree.from_dict(to_nodes(mosaic))
 
 
-def to_nodes(emulator: Emulator) -> dict[str, xr.Dataset]:
+def to_nodes(mosaic: Mosaic) -> dict[str, xr.Dataset]:
     """By path. A mosaic has a node for each region's state, and one with a map of the regions."""
-    if emulator.names is None:
-        return {"/": to_dataset(emulator.first)}
+    if mosaic.names is None:
+        return {"/": to_dataset(mosaic.first)}
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
-    root |= {"xosg_format": emulator.first.format, "xosg_regions": json.dumps(emulator.names)}
-    parts = zip(emulator.paths, emulator.parts, strict=True)
-    nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(emulator)}
+    root |= {"xosg_format": mosaic.first.format, "xosg_regions": json.dumps(mosaic.names)}
+    parts = zip(mosaic.paths, mosaic.parts, strict=True)
+    nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(mosaic)}
     return nodes | {path: to_dataset(state) for path, state in parts}
 
 
-def _write_map(emulator: Emulator) -> xr.Dataset:
-    owner = np.empty(len(emulator.footprint), np.float32)
-    for number, columns in enumerate(emulator.columns()):
+def _write_map(mosaic: Mosaic) -> xr.Dataset:
+    owner = np.empty(len(mosaic.grid_points), np.float32)
+    for number, columns in enumerate(mosaic.columns()):
         owner[columns] = number
-    grid, version = emulator.footprint.grid, emulator.first.format
+    grid, version = mosaic.grid_points.grid, mosaic.first.format
     attrs = {"long_name": "index of the region that holds each point", "units": "1"}
-    region = xr.Variable(grid.dims, emulator.footprint.scatter(owner), attrs, grid.mapping)
+    region = xr.Variable(grid.dims, mosaic.grid_points.scatter(owner), attrs, grid.mapping)
     settings = {
-        "regions": emulator.names,
-        "seams": emulator.seams is not None,
+        "regions": mosaic.names,
+        "seams": mosaic.seams is not None,
         "labels": checks.label_checks(grid.coords, {"region": grid.flat(region)}),
     }
     described = checks.write_settings(settings, version) if version > 1 else {}
     return cf.dataset({"region": region}, grid.coords, described)
 
 
-def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> Footprint:
-    own = first.footprint.grid
+def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> GridPoints:
+    own = first.grid_points.grid
     grid = replace(
         own, coords={name: cf.coordinate(name, chart.variables[name]) for name in own.coords}
     )
@@ -72,7 +72,7 @@ def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> Footprint:
         checks.verify_labels(
             checks.label_checks(grid.coords, {"region": owner}), settings["labels"]
         )
-    return Footprint.of(grid, np.isfinite(owner))
+    return GridPoints.of(grid, np.isfinite(owner))
 
 
 def check_region_names(names: list[str]) -> None:
@@ -91,16 +91,16 @@ def check_region_names(names: list[str]) -> None:
         )
 
 
-def from_xarray(state: StateLike) -> Emulator:
+def from_xarray(state: StateLike) -> Mosaic:
     """The checked model in whatever was given as a state."""
-    emulator = _read(state)
+    mosaic = _read(state)
     sources = state.encoding.get(_SOURCES, {})
     if not sources and isinstance(path := state.encoding.get("source"), str):
         sources = {os.path.realpath(path): None}  # xarray itself opened it
-    return replace(emulator, sources=sources)
+    return replace(mosaic, sources=sources)
 
 
-def _read(state: StateLike) -> Emulator:
+def _read(state: StateLike) -> Mosaic:
     if isinstance(state, xr.DataTree) and "xosg_regions" not in state.attrs:
         state = state.to_dataset()
     if isinstance(state, xr.Dataset):
@@ -111,7 +111,7 @@ def _read(state: StateLike) -> Emulator:
             )
         if state.attrs.get("method") == "seams":
             raise StateError("This node only joins the regions of a mosaic. Use the whole tree.")
-        return Emulator.single(from_dataset(state))
+        return Mosaic.single(from_dataset(state))
     if not isinstance(state, xr.DataTree):
         raise StateError(
             f"A state is a Dataset from .osg.fit or xosg.open_state; got a {type(state).__name__}."
@@ -123,14 +123,14 @@ def _read(state: StateLike) -> Emulator:
             raise damaged(f"the nodes {lacking} are missing")
         states = [from_dataset(state.children[name].to_dataset()) for name in names]
         chart = state.children[MAP].to_dataset()
-        emulator = Emulator(states, _read_map(chart, states[0], names), names)
+        mosaic = Mosaic(states, _read_map(chart, states[0], names), names)
         if has_seams(chart):
-            emulator = replace(emulator, seams=from_dataset(state[SEAMS].to_dataset()))
+            mosaic = replace(mosaic, seams=from_dataset(state[SEAMS].to_dataset()))
         if any(
-            not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in emulator.parts
+            not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in mosaic.parts
         ):
             raise damaged("its regions cover different times")
-    return emulator
+    return mosaic
 
 
 def has_seams(chart: xr.Dataset) -> bool:

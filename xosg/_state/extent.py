@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.sums import Arrays, stored
+from xosg._numerics.stored import Arrays, stored
 
 
 @dataclass(frozen=True)

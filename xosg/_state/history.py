@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from xosg._inputs.layout import Layout
-from xosg._labels.grids import Footprint
-from xosg._labels.times import Calendar
+from xosg._coords.grids import GridPoints
+from xosg._coords.times import Calendar
+from xosg._ensemble.layout import Layout
 from xosg._state.series import Series
 
 
@@ -25,7 +25,7 @@ class History:
     def of(
         cls,
         layout: Layout,
-        footprint: Footprint,
+        grid_points: GridPoints,
         times: ndarray,
         provisional: ndarray,
         means: Sequence[ndarray],
@@ -37,7 +37,7 @@ class History:
             return [
                 Series.of_arrays(
                     [batch[:, fields] for batch in batches],
-                    footprint,
+                    grid_points,
                     tuple(q.levels.values()),
                     np.dtype(q.dtype),
                 )
@@ -58,8 +58,8 @@ class History:
         means, spreads = ([s.take(steps) for s in kind] for kind in (self.means, self.spreads))
         return History(self.times[steps], self.provisional[steps], means, spreads)
 
-    def without(self, stamps: ndarray, calendar: Calendar) -> "History":
-        return self.take(np.flatnonzero(~np.isin(calendar.stamps(self.times), stamps)))
+    def without(self, timestamps: ndarray, calendar: Calendar) -> "History":
+        return self.take(np.flatnonzero(~np.isin(calendar.timestamps(self.times), timestamps)))
 
     def joined(self, other: "History", calendar: Calendar) -> "History":
         times = np.concatenate([calendar.adopt(self.times), calendar.adopt(other.times)])

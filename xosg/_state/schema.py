@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._inputs.layout import Layout, Quantity
-from xosg._labels import cf
-from xosg._labels.basis import Basis
-from xosg._labels.grids import Footprint, Grid
-from xosg._labels.times import Calendar, Step, Timeline
+from xosg._basis.basis import Basis
+from xosg._coords import cf
+from xosg._coords.grids import Grid, GridPoints
+from xosg._coords.times import Calendar, Step, Timeline
+from xosg._ensemble.layout import Layout, VariableSpec
 from xosg._model.method import Method
 from xosg._model.shared import SharedSums
-from xosg._model.sums import Declaration
+from xosg._numerics.stored import Declaration
 from xosg._state import checks, stepwise
 from xosg._state.checks import damaged
 from xosg._state.extent import EXTENTS
@@ -52,14 +52,14 @@ def _label_names(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
 
 
 def _place_checks(basis: Basis) -> checks.Checks:
-    grid = basis.footprint.grid
+    grid = basis.grid_points.grid
     return checks.checks_of(
         {"basis": basis.values, grid.lat_name: grid.lat, grid.lon_name: grid.lon}
     )
 
 
 def _label_checks(basis: Basis, layout: Layout) -> dict[str, int]:
-    coords = basis.footprint.grid.coords | layout.level_coords | basis.mode_coords()
+    coords = basis.grid_points.grid.coords | layout.level_coords | basis.mode_coords()
     return checks.label_checks(coords, {f"basis:{k}": v for k, v in basis.attrs.items()})
 
 
@@ -67,11 +67,11 @@ def to_dataset(state: State) -> xr.Dataset:
     """The state as a flat CF Dataset."""
     layout, grid, method, timeline = (
         state.layout,
-        state.footprint.grid,
+        state.grid_points.grid,
         state.method,
         state.timeline,
     )
-    extent = EXTENTS[state.format].of(state.footprint.cells, timeline.spans)
+    extent = EXTENTS[state.format].of(state.grid_points.cells, timeline.spans)
     arrays, listed = checks.write_arrays([state.record, state.shared, method.geometry, extent])
     held, held_checks = stepwise.write_provisional(state)
     variables = stepwise.write_history(state) | {"basis": state.basis.variable()} | arrays | held
@@ -164,14 +164,14 @@ def _read(data: xr.Dataset, version: int) -> State:
     spec = settings["grid"]
     _check_not_cut(data, spec["dims"], listed[spec["lat_name"]][0][0])
     grid = Grid(tuple(spec["dims"]), coords(spec["coords"]), spec["lat_name"], spec["lon_name"])
-    footprint = Footprint(grid, extent.cells)
+    grid_points = GridPoints(grid, extent.cells)
     gridded = checks.shaped(
         data, "basis", ["mode", *grid.dims], [listed["basis"][0][0], *grid.shape]
     )
-    basis = Basis.of(data["basis"], footprint, footprint.gather(gridded.values))
+    basis = Basis.of(data["basis"], grid_points, grid_points.gather(gridded.values))
     checks.verify(_place_checks(basis), listed)
     spec = settings["layout"]
-    quantities = [Quantity(**quantity) for quantity in spec["quantities"]]
+    quantities = [VariableSpec(**quantity) for quantity in spec["quantities"]]
     layout = Layout(
         **spec | {"quantities": quantities, "level_coords": coords(spec["level_coords"])}
     )

@@ -12,8 +12,8 @@ from numpy import ndarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from xosg._inputs.source import split
-from xosg._labels.grids import Footprint
+from xosg._coords.grids import GridPoints
+from xosg._ensemble.source import split
 from xosg._state.checks import reporting_damage
 from xosg.errors import StateError
 
@@ -126,7 +126,7 @@ class Series(BackendArray):
     """One variable along time. With `checksums`, a step that is read from a Dataset is verified."""
 
     pieces: tuple[Rows | Stored, ...]
-    footprint: Footprint
+    grid_points: GridPoints
     levels: tuple[int, ...]
     dtype: Any
     order: ndarray | None = None  # the row of the joined pieces at each step, if not the same
@@ -136,31 +136,31 @@ class Series(BackendArray):
     def __post_init__(self) -> None:
         self._starts = np.cumsum([0, *map(len, self.pieces)])
         steps = int(self._starts[-1]) if self.order is None else len(self.order)
-        self.shape = (steps, *self.levels, *self.footprint.grid.shape)
+        self.shape = (steps, *self.levels, *self.grid_points.grid.shape)
 
     @classmethod
     def of_arrays(
         cls,
         arrays: Sequence[ndarray],
-        footprint: Footprint,
+        grid_points: GridPoints,
         levels: tuple[int, ...],
         dtype: np.dtype,
     ) -> Self:
         """From batches of (step, level, point)."""
         checksums = np.concatenate([np.empty(0, np.int32), *(_checksums(a, dtype) for a in arrays)])
-        return cls(tuple(arrays), footprint, levels, dtype, None, checksums)
+        return cls(tuple(arrays), grid_points, levels, dtype, None, checksums)
 
     @classmethod
     def of_variable(
-        cls, variable: xr.Variable, footprint: Footprint, checksums: ndarray | None
+        cls, variable: xr.Variable, grid_points: GridPoints, checksums: ndarray | None
     ) -> "Series":
         """The series behind a variable that `variable` made and nobody indexed, or a new one."""
         lazy = getattr(variable._data, "array", None)
         series = getattr(lazy, "array", None)
         if isinstance(series, Series) and getattr(lazy, "key", None) is series._whole:
             return series
-        levels = variable.shape[1 : variable.ndim - len(footprint.grid.dims)]
-        return cls((Stored(variable),), footprint, levels, variable.dtype, None, checksums)
+        levels = variable.shape[1 : variable.ndim - len(grid_points.grid.dims)]
+        return cls((Stored(variable),), grid_points, levels, variable.dtype, None, checksums)
 
     def variable(self, dims: Sequence[str], attrs: dict, encoding: dict) -> xr.Variable:
         own = replace(self)
@@ -181,7 +181,7 @@ class Series(BackendArray):
         """(step, level, point), for all points or for those at these places."""
         rows = steps if self.order is None else self.order[steps]
         owners = np.searchsorted(self._starts, rows, side="right") - 1
-        shape = int(np.prod(self.levels, dtype=int)), len(self.footprint)
+        shape = int(np.prod(self.levels, dtype=int)), len(self.grid_points)
         out = np.empty(
             (len(rows), shape[0], shape[1] if places is None else len(places)), self.dtype
         )
@@ -199,7 +199,7 @@ class Series(BackendArray):
     def _verified(self, piece: Stored, rows: ndarray, steps: ndarray) -> ndarray:
         """A file that another version has replaced is not damaged, so that is looked for first."""
         try:
-            points = self.footprint.gather(piece.read(rows))
+            points = self.grid_points.gather(piece.read(rows))
             if self.checksums is not None:
                 self._verify(points, steps, self.checksums[steps])
         except StateError:
@@ -220,7 +220,7 @@ class Series(BackendArray):
             )
 
     def gridded(self, points: ndarray) -> ndarray:
-        return self.footprint.scatter(points).reshape(len(points), *self.shape[1:])
+        return self.grid_points.scatter(points).reshape(len(points), *self.shape[1:])
 
     def slabs(self) -> list[ndarray]:
         """All the steps, in portions that fit in memory."""
@@ -249,11 +249,11 @@ class Series(BackendArray):
         first, second = self.lasting(), other.lasting()
         if (
             second.dtype != first.dtype
-            or second.footprint.grid.shape != first.footprint.grid.shape
-            or not np.array_equal(second.footprint.cells, first.footprint.cells)
+            or second.grid_points.grid.shape != first.grid_points.grid.shape
+            or not np.array_equal(second.grid_points.cells, first.grid_points.cells)
         ):
             batches = [second.points(steps) for steps in second.slabs()]
-            second = self.of_arrays(batches, first.footprint, first.levels, first.dtype)
+            second = self.of_arrays(batches, first.grid_points, first.levels, first.dtype)
         order, checksums = None, None
         if first.order is not None or second.order is not None:
             order = np.concatenate([first.rows, second.rows + first._starts[-1]])

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from xosg._inputs.layout import Layout
-from xosg._labels.basis import Basis
-from xosg._labels.grids import Footprint
-from xosg._labels.times import Timeline
+from xosg._basis.basis import Basis
+from xosg._coords.grids import GridPoints
+from xosg._coords.times import Timeline
+from xosg._ensemble.layout import Layout
 from xosg._model.climatology import Climatology, climatology
 from xosg._model.method import Method, Period, Record
 from xosg._model.moments.format1 import Format1Moments
@@ -41,7 +41,7 @@ Bounds = dict[str, tuple[float | None, float | None]]
 class Provisional:
     """What lets provisional steps be replaced: their members, and the sums without them."""
 
-    stamps: np.ndarray
+    timestamps: np.ndarray
     members: Series  # with the levels (member, field)
     final_record: Record
     final_shared: SharedSums
@@ -78,8 +78,8 @@ class State:
         return self.format > 1 and not isinstance(self.method, Paper)
 
     @property
-    def footprint(self) -> Footprint:
-        return self.basis.footprint
+    def grid_points(self) -> GridPoints:
+        return self.basis.grid_points
 
     @property
     def limits(self) -> np.ndarray:
@@ -101,11 +101,11 @@ class State:
 
 
 @dataclass(frozen=True)
-class Emulator:
+class Mosaic:
     """One state, or the named states of a mosaic, which between them hold each point once."""
 
     states: list[State]
-    footprint: Footprint
+    grid_points: GridPoints
     names: list[str] | None = None
     # The files that it was opened from, each with the version that it had then, if that is known.
     sources: Mapping[str, str | None] = field(default_factory=dict)
@@ -114,8 +114,8 @@ class Emulator:
     seams: State | None = None
 
     @classmethod
-    def single(cls, state: State) -> "Emulator":
-        return cls([state], state.footprint)
+    def single(cls, state: State) -> "Mosaic":
+        return cls([state], state.grid_points)
 
     @property
     def first(self) -> State:
@@ -132,7 +132,7 @@ class Emulator:
         sums = reduce(add, (state.shared.censoring for state in self.states))
         return sums.powers(self.first.limits)
 
-    def mapped(self, change: Callable[[State], State]) -> "Emulator":
+    def mapped(self, change: Callable[[State], State]) -> "Mosaic":
         return self.with_parts([change(state) for state in self.parts])
 
     @property
@@ -145,19 +145,19 @@ class Emulator:
         """The node of each of the `parts`."""
         return [f"/{name}" for name in (*(self.names or [""]), *([SEAMS] if self.seams else []))]
 
-    def with_parts(self, parts: list[State]) -> "Emulator":
+    def with_parts(self, parts: list[State]) -> "Mosaic":
         count = len(self.states)
         return replace(self, states=parts[:count], seams=parts[count] if self.seams else None)
 
-    def without_history(self) -> "Emulator":
+    def without_history(self) -> "Mosaic":
         return self.mapped(lambda state: replace(state, history=None))
 
     def columns(self) -> list[np.ndarray | slice]:
         """Where each state's points are among the model's."""
-        return [columns_of(state.footprint, self.footprint) for state in self.states]
+        return [columns_of(state.grid_points, self.grid_points) for state in self.states]
 
 
-def columns_of(part: Footprint, whole: Footprint) -> np.ndarray | slice:
+def columns_of(part: GridPoints, whole: GridPoints) -> np.ndarray | slice:
     if part is whole:
         return slice(None)
     columns = whole.point_at[part.cells_in(whole.grid, "the whole")]

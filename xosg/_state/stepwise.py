@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._labels import cf
-from xosg._labels.times import Calendar
+from xosg._coords import cf
+from xosg._coords.times import Calendar
 from xosg._model.shared import SharedSums
-from xosg._model.sums import Arrays, stored
+from xosg._numerics.stored import Arrays, stored
 from xosg._state import checks
 from xosg._state.checks import damaged
 from xosg._state.history import History
@@ -28,7 +28,9 @@ _FINAL = "final_"
 
 @dataclass(frozen=True)
 class _HeldSteps(Arrays):
-    stamps: ndarray = stored("provisional_stamp", "provisional", "time stamp of a provisional step")
+    timestamps: ndarray = stored(
+        "provisional_stamp", "provisional", "time stamp of a provisional step"
+    )
     checksums: ndarray = stored("provisional_checksum", "provisional", "checksum of its members")
 
 
@@ -37,9 +39,9 @@ NAMES = {"provisional", _CHECKSUMS, _MEMBERS, *(d.name for d in _HeldSteps.decla
 
 def _time_checksums(times: ndarray, flags: ndarray) -> ndarray:
     """A remainder by a prime, which a change to any one bit of the stamp or the flag alters."""
-    stamps = Calendar.of(times).stamps(times) if len(times) else np.empty(0, np.int64)
+    timestamps = Calendar.of(times).timestamps(times) if len(times) else np.empty(0, np.int64)
     prime = 2**31 - 1
-    return (stamps % prime * 257 + flags.astype(np.int64)) % prime
+    return (timestamps % prime * 257 + flags.astype(np.int64)) % prime
 
 
 def history_names(state: State) -> list[str]:
@@ -53,7 +55,7 @@ def history_names(state: State) -> list[str]:
 def write_history(state: State) -> dict[str, xr.Variable]:
     if (history := state.history) is None:
         return {}
-    layout, grid = state.layout, state.footprint.grid
+    layout, grid = state.layout, state.grid_points.grid
     what = (
         "standard deviation of members (divisor R - 1)"
         if state.method.stores_whole_spread
@@ -94,7 +96,7 @@ def write_history(state: State) -> dict[str, xr.Variable]:
 
 
 def read_history(data: xr.Dataset, state: State) -> History:
-    layout, grid = state.layout, state.footprint.grid
+    layout, grid = state.layout, state.grid_points.grid
     if layout.time not in data.dims and layout.time in data.coords:
         along = [*history_names(state), "provisional", *data.keys() & {_CHECKSUMS}]
         data = data[along].expand_dims(layout.time)
@@ -117,7 +119,7 @@ def read_history(data: xr.Dataset, state: State) -> History:
         if not np.array_equal(timed, _time_checksums(times, flags)):
             raise damaged(f"the values of {layout.time} or provisional have changed")
         if times.dtype.kind != "O":  # less than a stamp would go unseen
-            times = Calendar.of(times).times(Calendar.of(times).stamps(times))
+            times = Calendar.of(times).times(Calendar.of(times).timestamps(times))
     series = [
         Series.of_variable(
             checks.shaped(
@@ -126,7 +128,7 @@ def read_history(data: xr.Dataset, state: State) -> History:
                 [layout.time, *q.levels, *grid.dims],
                 [-1, *q.levels.values(), *grid.shape],
             ),
-            state.footprint,
+            state.grid_points,
             own,
         )
         for name, q, own in zip(history_names(state), 2 * layout.quantities, checksums, strict=True)
@@ -138,9 +140,9 @@ def write_provisional(state: State) -> tuple[dict[str, xr.Variable], checks.Chec
     if (held := state.provisional) is None:
         return {}, {}
     assert held.members.checksums is not None
-    steps, step_checks = checks.write_arrays([_HeldSteps(held.stamps, held.members.checksums)])
+    steps, step_checks = checks.write_arrays([_HeldSteps(held.timestamps, held.members.checksums)])
     final, final_checks = checks.write_arrays([held.final_record, held.final_shared], _FINAL)
-    grid = state.footprint.grid
+    grid = state.grid_points.grid
     members = held.members.variable(
         [*_MEMBER_DIMS, *grid.dims], {"long_name": "members at provisional steps"}, grid.mapping
     )
@@ -150,14 +152,14 @@ def write_provisional(state: State) -> tuple[dict[str, xr.Variable], checks.Chec
 def read_provisional(data: xr.Dataset, state: State, listed: checks.Checks) -> Provisional | None:
     if not (arrays := checks.read_arrays(data, _HeldSteps.declarations(), listed)):
         return None
-    steps, method, grid = _HeldSteps.from_arrays(arrays), state.method, state.footprint.grid
+    steps, method, grid = _HeldSteps.from_arrays(arrays), state.method, state.grid_points.grid
     declared = [*method.record_type.declarations(), *SharedSums.declarations()]
     final = checks.read_arrays(data, declared, listed, _FINAL)
-    shape = [len(steps.stamps), method.members, method.fields, *grid.shape]
+    shape = [len(steps.timestamps), method.members, method.fields, *grid.shape]
     members = checks.shaped(data, _MEMBERS, [*_MEMBER_DIMS, *grid.dims], shape)
     return Provisional(
-        stamps=steps.stamps,
-        members=Series.of_variable(members, state.footprint, steps.checksums),
+        timestamps=steps.timestamps,
+        members=Series.of_variable(members, state.grid_points, steps.checksums),
         final_record=method.read_record(final, state.layout.dtype),
         final_shared=SharedSums.from_arrays(final),
     )

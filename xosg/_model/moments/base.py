@@ -7,8 +7,6 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs
-from xosg._model.arrays import ratio
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Method, Period, Record, Total
 from xosg._model.moments.batch import Batch, Steps
@@ -17,7 +15,9 @@ from xosg._model.moments.edges import Edges, pairs_of
 from xosg._model.moments.law import LawSums, within_bounds
 from xosg._model.moments.pointwise import PointSums, Pointwise
 from xosg._model.moments.spread import Spread, SpreadSums
-from xosg._model.sums import Sums, group
+from xosg._numerics import runs
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, group
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,17 @@ class MomentsBase(Method[RecordT, Period[RecordT]]):
         return Steps(anomalies, self.project(anomalies), self.basis)
 
     @abstractmethod
-    def record_of(self, batch: Batch, positions: ndarray, edges: Edges) -> RecordT:
+    def record_of(self, batch: Batch, step_indices: ndarray, edges: Edges) -> RecordT:
         """The record of one batch."""
 
     def digest(
-        self, anomalies: ndarray, positions: ndarray, keep_all: bool
+        self, anomalies: ndarray, step_indices: ndarray, keep_all: bool
     ) -> tuple[Period[RecordT], ndarray]:
-        steps, spans = self._steps(anomalies), runs.runs_of(positions)
-        edges = Edges(positions, anomalies)
+        steps, spans = self._steps(anomalies), runs.runs_of(step_indices)
+        edges = Edges(step_indices, anomalies)
         record = self.record_of(
-            Batch(steps, steps, pairs_of(positions, self.depth)),
-            positions,
+            Batch(steps, steps, pairs_of(step_indices, self.depth)),
+            step_indices,
             edges if keep_all else edges.near_ends(spans, self.depth),
         )
         return Period(record, spans), np.sqrt(steps.m2 * (self.members / (self.members - 1)))
@@ -102,10 +102,10 @@ class MomentsBase(Method[RecordT, Period[RecordT]]):
     ) -> Total[RecordT]:
         return Total(self, before, keep_all)
 
-    def restep(self, record: RecordT, positions: ndarray) -> RecordT:
+    def restep(self, record: RecordT, step_indices: ndarray) -> RecordT:
         anomalies = record.edges.anomalies
         nothing = Period(self.empty_record(anomalies.dtype), np.empty((0, 2), np.int64))
-        return self.join(nothing, self.digest(anomalies, positions, True)[0], keep_all=True)
+        return self.join(nothing, self.digest(anomalies, step_indices, True)[0], keep_all=True)
 
     def shortfall(self, record: RecordT) -> str | None:
         lags = record.core.lags

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import mean_square
+from xosg._numerics.arrays import mean_square
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch
 from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.spread import Spread
 from xosg._model.moments.yule_walker import SimpleModel, shrinkage, stable_var
-from xosg._model.sums import Sums, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import Process, lagged_product
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs
-from xosg._model.sums import Arrays, stored
+from xosg._numerics import runs
+from xosg._numerics.stored import Arrays, stored
 
 # A gap is closed once it has come more often than this, after runs of one length.
 MOST_RECURRENCES = 32
@@ -16,7 +16,7 @@ MOST_OPEN_GAPS = 128
 
 @dataclass(frozen=True)
 class Edges(Arrays):
-    positions: ndarray = stored(
+    step_indices: ndarray = stored(
         "edge_step", "edge", "position of each step kept for lags across joins"
     )
     anomalies: ndarray = stored(
@@ -27,29 +27,29 @@ class Edges(Arrays):
 
     def near_ends(self, spans: ndarray, depth: int) -> Self:
         """Those among the first or last `depth` steps of these runs."""
-        keep = runs.near_an_end(spans, self.positions, depth)
-        return type(self)(self.positions[keep], self.anomalies[keep])
+        keep = runs.near_an_end(spans, self.step_indices, depth)
+        return type(self)(self.step_indices[keep], self.anomalies[keep])
 
     def joined(self, other: Self, depth: int) -> tuple[Self, ndarray, list[ndarray]]:
         """Both together; and the anomalies and pairs, as a `Batch` has them, across the join."""
-        positions = np.concatenate([self.positions, other.positions])
-        order = np.argsort(positions)
+        step_indices = np.concatenate([self.step_indices, other.step_indices])
+        order = np.argsort(step_indices)
         both = type(self)(
-            positions[order], np.concatenate([self.anomalies, other.anomalies])[order]
+            step_indices[order], np.concatenate([self.anomalies, other.anomalies])[order]
         )
-        handovers = np.r_[0, np.cumsum(np.diff(order < len(self.positions)))]
+        handovers = np.r_[0, np.cumsum(np.diff(order < len(self.step_indices)))]
         across = [
             later[handovers[later] != handovers[later - lag]]
-            for lag, later in enumerate(pairs_of(both.positions, depth), start=1)
+            for lag, later in enumerate(pairs_of(both.step_indices, depth), start=1)
         ]
         used = np.unique(across[0][:, None] + np.arange(-depth, depth))
         used = used[(used >= 0) & (used < len(order))]
         return both, both.anomalies[used], [np.searchsorted(used, later) for later in across]
 
 
-def pairs_of(positions: ndarray, depth: int) -> list[ndarray]:
+def pairs_of(step_indices: ndarray, depth: int) -> list[ndarray]:
     """For each lag up to `depth`, the index of the later step of each pair. None crosses a gap."""
-    return [runs.with_unbroken_past(positions, lag) for lag in range(1, depth + 1)]
+    return [runs.with_unbroken_past(step_indices, lag) for lag in range(1, depth + 1)]
 
 
 def close_gaps(spans: ndarray, covered: ndarray) -> ndarray:

@@ -11,8 +11,6 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model import runs
-from xosg._model.arrays import ratio
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Parameters, Period
 from xosg._model.moments.base import CoreRecord, CoreSums, MomentsBase
@@ -23,6 +21,8 @@ from xosg._model.noise import SEGMENT, Noise, Use
 from xosg._model.sampler import Sampler, WholeResidual
 from xosg._model.var import FORGOTTEN, matrix_root
 from xosg._model.weather import Weather
+from xosg._numerics import runs
+from xosg._numerics.arrays import ratio
 
 _STRONGEST = 0.95
 _SMOOTHEST = 0.98
@@ -39,14 +39,14 @@ class ChainResidual(WholeResidual):
     memory: ndarray
     warm_up: int
 
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
         filters = [matrix.astype(noise.dtype) for matrix in self.filters]
         memory = self.memory.astype(noise.dtype)
         carried = np.zeros((len(members), self.size), noise.dtype)
-        wanted = positions // SEGMENT
+        wanted = step_indices // SEGMENT
         for segment in np.unique(wanted[:, None] - np.arange(-(-self.warm_up // SEGMENT) + 1)):
-            steps = positions[wanted == segment] - segment * SEGMENT
-            if (segment + 1) * SEGMENT <= positions[0] - self.warm_up:
+            steps = step_indices[wanted == segment] - segment * SEGMENT
+            if (segment + 1) * SEGMENT <= step_indices[0] - self.warm_up:
                 continue
             values = np.empty((SEGMENT, len(members), self.size), noise.dtype)
             for column, member in enumerate(members):
@@ -142,7 +142,7 @@ class Format1Moments(MomentsBase[CoreRecord]):
     def empty_record(self, dtype: np.dtype) -> CoreRecord:
         return CoreRecord(CoreSums.zeros(self.sizes), self.no_edges(dtype))
 
-    def record_of(self, batch: Batch, positions: ndarray, edges: Edges) -> CoreRecord:
+    def record_of(self, batch: Batch, step_indices: ndarray, edges: Edges) -> CoreRecord:
         return CoreRecord(CoreSums.of(batch, self.geometry.neighbours), edges)
 
     def join(

@@ -9,10 +9,10 @@ import scipy
 from numpy import ndarray
 
 from xosg._model.method import Geometry
-from xosg._model.sums import stored
 from xosg._model.vecchia import PARENTS, Families
+from xosg._numerics.stored import stored
 from xosg._runtime import blas_for
-from xosg._slepian import ordering
+from xosg._sphere import ordering
 
 _MOST_PATTERNS = 32
 _MOST_PATTERNS_OF_ALL_FIELDS = 256

@@ -7,10 +7,10 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import tukey
-from xosg._model.arrays import in_safe_precision, mean_square, ratio
 from xosg._model.moments.batch import Batch, fourth_powers, over_rows, over_time
-from xosg._model.sums import Sums, stored
 from xosg._model.tukey import Tukey
+from xosg._numerics.arrays import in_safe_precision, mean_square, ratio
+from xosg._numerics.stored import Sums, stored
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs
 from xosg._model.bounds import BoundEffects
 from xosg._model.method import Parameters, Period
 from xosg._model.moments.base import CoreRecord, CoreSums, MomentsBase
@@ -22,8 +21,9 @@ from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.texture import Texture, TextureSums
 from xosg._model.moments.windows import Windows
 from xosg._model.sampler import Sampler
-from xosg._model.sums import group, stored
 from xosg._model.weather import wave_weather
+from xosg._numerics import runs
+from xosg._numerics.stored import group, stored
 
 
 @dataclass(frozen=True)
@@ -67,14 +67,14 @@ class Moments(MomentsBase[MomentRecord]):
             covered=np.empty((0, 2), np.int64),
         )
 
-    def record_of(self, batch: Batch, positions: ndarray, edges: Edges) -> MomentRecord:
+    def record_of(self, batch: Batch, step_indices: ndarray, edges: Edges) -> MomentRecord:
         return MomentRecord(
             core=CoreSums.of(batch, self.geometry.neighbours),
             edges=edges,
-            texture=TextureSums.of(batch.single, positions, self.geometry.families),
+            texture=TextureSums.of(batch.single, step_indices, self.geometry.families),
             coherence=CoherenceSums.of(batch, self.geometry.families),
-            windows=Windows.of(batch.single, positions, self._smooth_patterns),
-            covered=runs.runs_of(positions),
+            windows=Windows.of(batch.single, step_indices, self._smooth_patterns),
+            covered=runs.runs_of(step_indices),
         )
 
     def join(
@@ -131,7 +131,7 @@ class Moments(MomentsBase[MomentRecord]):
             return residual, dynamics.whole, None
         fit = SlowFit(
             sums=record.windows.totals(self._smooth_patterns),
-            positions=runs.positions_in(period.runs),
+            step_indices=runs.positions_in(period.runs),
             patterns=self._patterns,
             dynamics=dynamics,
             residual=residual,

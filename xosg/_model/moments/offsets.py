@@ -41,12 +41,12 @@ class SlowModes(Offsets):
     def lean(self, dtype: np.dtype) -> Self:
         return replace(self, rest=self.rest.astype(dtype))
 
-    def draw(self, noise: Noise, members: ndarray, positions: ndarray) -> Iterator[ndarray]:
-        nodes = {s: np.unique(lattice.neighbours(positions, s)[0]) for s in self.named}
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
+        nodes = {s: np.unique(lattice.neighbours(step_indices, s)[0]) for s in self.named}
         rest = self.rest.astype(noise.dtype, copy=False)
         values = {s: self._at_nodes(noise, members, s, own, rest) for s, own in nodes.items()}
-        for part in segment_slices(positions):
-            found = [(s, *lattice.weights(positions[part], s)) for s in nodes]
+        for part in segment_slices(step_indices):
+            found = [(s, *lattice.weights(step_indices[part], s)) for s in nodes]
             near = np.concatenate(
                 [values[s][np.searchsorted(nodes[s], own)] for s, own, _ in found]
             )

@@ -11,11 +11,11 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch, between_fields, cache_sized, over_rows
 from xosg._model.moments.spread import Spread, attenuation
-from xosg._model.sums import Sums, stored
 from xosg._model.var import lagged_rows
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 
 @dataclass(frozen=True)

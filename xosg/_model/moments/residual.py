@@ -9,7 +9,6 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import lattice, vecchia
-from xosg._model.arrays import ratio
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.smooth import SlepianPart
@@ -17,6 +16,7 @@ from xosg._model.moments.texture import Texture
 from xosg._model.noise import SEGMENT, Noise, Use, quantile_table, segment_slices
 from xosg._model.sampler import StitchableResidual
 from xosg._model.var import FORGOTTEN, matrix_root
+from xosg._numerics.arrays import ratio
 
 _STRONGEST = 0.95
 
@@ -119,9 +119,9 @@ class LocalResidual(StitchableResidual):
         return replace(self, memory=0 * self.memory, fresh=np.ones_like(self.fresh), slow={})
 
     def added_to(
-        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, positions: ndarray
+        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, step_indices: ndarray
     ) -> Iterator[ndarray]:
-        from xosg._model import kernels
+        from xosg._numerics import kernels
 
         dtype, ids, table = noise.dtype, self.ids.ravel(), quantile_table(noise.dtype)
         spatial, scale = self.filter.astype(dtype), np.ascontiguousarray(self.scale, dtype)
@@ -154,9 +154,9 @@ class LocalResidual(StitchableResidual):
                     )
             return values
 
-        done = positions[0] // SEGMENT - self._warm_up - 1
-        for part in segment_slices(positions):
-            segment, steps = positions[part.start] // SEGMENT, positions[part] % SEGMENT
+        done = step_indices[0] // SEGMENT - self._warm_up - 1
+        for part in segment_slices(step_indices):
+            segment, steps = step_indices[part.start] // SEGMENT, step_indices[part] % SEGMENT
             first, done = max(done + 1, segment - self._warm_up), segment
             yield add(next(segments), range(first, segment + 1), steps)
 

@@ -18,15 +18,15 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Batch
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.pointwise import Pointwise, censoring
 from xosg._model.moments.smooth import SlepianPart
 from xosg._model.moments.spread import attenuation
 from xosg._model.moments.texture import Texture
-from xosg._model.sums import Sums, stored
 from xosg._model.vecchia import Families
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Sums, stored
 
 _EXPONENTS = np.array([0, 0.1, 0.25, 0.5, 0.8])
 _SAMPLE = 400

@@ -16,7 +16,6 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.arrays import by_field, ratio
 from xosg._model.moments.dynamics import Dynamics, FastPart
 from xosg._model.moments.offsets import SlowModes
 from xosg._model.moments.residual import ResidualFit
@@ -25,6 +24,7 @@ from xosg._model.moments.windows import WindowSums
 from xosg._model.moments.yule_walker import constant_precision
 from xosg._model.noise import Noise, Use
 from xosg._model.var import matrix_root
+from xosg._numerics.arrays import by_field, ratio
 
 FEWEST_STEPS = 16
 # The fall in deviance that shows a slow part. Chance gives it to about one field in a hundred.
@@ -55,7 +55,7 @@ class _Memory:
 @dataclass(frozen=True)
 class SlowFit:
     sums: WindowSums
-    positions: ndarray
+    step_indices: ndarray
     patterns: ndarray  # (pattern, point), orthonormal
     dynamics: Dynamics
     residual: ResidualFit
@@ -97,7 +97,7 @@ class SlowFit:
     def _windowing(self) -> Windowing:
         # What is left of a start after three quarters of the VAR's memory is under a thousandth.
         lags = max(int(0.75 * (self.dynamics.whole.var.memory or 0)), 48, self.dynamics.order + 1)
-        return Windowing.of(self.positions, self.sums.count, lags)
+        return Windowing.of(self.step_indices, self.sums.count, lags)
 
     def _on_entries(self, patterns: ndarray) -> ndarray:
         """(entry, field × pattern): what each field's patterns take from the normals."""
@@ -133,7 +133,7 @@ class SlowFit:
 
     @property
     def _samples(self) -> int:
-        return (self.dynamics.spread.members - 1) * len(self.positions)
+        return (self.dynamics.spread.members - 1) * len(self.step_indices)
 
     @cached_property
     def _residual_variance(self) -> ndarray:

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.arrays import at_points, by_field, ratio
 from xosg._model.moments.pointwise import Pointwise
 from xosg._model.moments.spread import Spread
+from xosg._numerics.arrays import at_points, by_field, ratio
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import tukey
-from xosg._model.arrays import at_points, by_field, ratio
 from xosg._model.moments.batch import Batch, between_fields, fourth_powers, over_rows, over_time
 from xosg._model.moments.law import population_moments
 from xosg._model.sampler import Scaling
-from xosg._model.sums import Sums, stored
 from xosg._model.tukey import Tukey
 from xosg._model.var import lagged_rows
 from xosg._model.weather import Weather, persistence
+from xosg._numerics.arrays import at_points, by_field, ratio
+from xosg._numerics.stored import Sums, stored
 
 # Gives the weather its patterns, from its log variance and its memory.
 WeatherInSpace = Callable[[ndarray, float], Weather]

@@ -7,12 +7,12 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import vecchia
-from xosg._model.arrays import ratio
 from xosg._model.moments.batch import Steps
 from xosg._model.moments.geometry import LocalGeometry
 from xosg._model.moments.spread import Spread
 from xosg._model.noise import GOLDEN
-from xosg._model.sums import Arrays, stored
+from xosg._numerics.arrays import ratio
+from xosg._numerics.stored import Arrays, stored
 
 # Working out the residual costs as much as projecting. So a model with more than this many values
 # in its basis takes it from one step in four, once it has more than this many rows.
@@ -43,12 +43,12 @@ class TextureSums(Arrays):
         return cls(*(np.zeros((2, *shape)) for shape in shapes))
 
     @classmethod
-    def of(cls, steps: Steps, positions: ndarray, families: vecchia.Families) -> Self:
-        sampled = np.ones(len(positions), bool)
+    def of(cls, steps: Steps, step_indices: ndarray, families: vecchia.Families) -> Self:
+        sampled = np.ones(len(step_indices), bool)
         if steps.basis.size > _LARGE_BASIS:
             # Multiples of the golden ratio favour no hour of the day, and no season.
-            sampled = positions.astype(np.uint64) * GOLDEN < 2**62
-        samples = [sampled] if _is_long(len(positions), steps.members) else [sampled, ~sampled]
+            sampled = step_indices.astype(np.uint64) * GOLDEN < 2**62
+        samples = [sampled] if _is_long(len(step_indices), steps.members) else [sampled, ~sampled]
         return cls(
             steps=np.array([float(rows.sum()) for rows in samples]),
             m2=np.stack([steps.m2[rows].sum(axis=0, dtype=float) for rows in samples]),

@@ -39,21 +39,21 @@ class Windowing:
     slow: ndarray  # (level, spacing): the Q of each
 
     @classmethod
-    def of(cls, positions: ndarray, counted: ndarray, lags: int) -> Self:
+    def of(cls, step_indices: ndarray, counted: ndarray, lags: int) -> Self:
         """`counted` is how many windows each level has summed."""
-        span = int(positions[-1] - positions[0]) + 1
+        span = int(step_indices[-1] - step_indices[0]) + 1
         spacings = [s for s in _SPACINGS if 3 * s <= span] + [lattice.CONSTANT]
-        nodes = [lattice.neighbours(positions, spacing) for spacing in spacings]
-        levels, counts, by_lag, slow = [], [len(positions)], [], []
+        nodes = [lattice.neighbours(step_indices, spacing) for spacing in spacings]
+        levels, counts, by_lag, slow = [], [len(step_indices)], [], []
         for level in range(len(counted)):
-            window = np.r_[0, np.cumsum(np.diff(window_of(positions, level)) > 0)]
+            window = np.r_[0, np.cumsum(np.diff(window_of(step_indices, level)) > 0)]
             if window[-1] + 1 < counts[-1]:
-                weight = (np.bincount(window)[window] * len(positions)) ** -0.5
+                weight = (np.bincount(window)[window] * len(step_indices)) ** -0.5
                 levels.append(level)
                 counts.append(window[-1] + 1)
                 # Steps that filled a closed gap were summed as windows of their own.
                 split = counted[level] / counts[-1]
-                by_lag.append(split * _pairs_by_lag(positions, window, weight, lags))
+                by_lag.append(split * _pairs_by_lag(step_indices, window, weight, lags))
                 slow.append([_lattice_power(*own, window, weight) for own in nodes])
         return cls(np.array(levels), np.array(counts), np.array(by_lag), spacings, np.array(slow))
 
@@ -67,12 +67,12 @@ class Windowing:
         return -np.diff(self.counts, append=0)
 
 
-def _pairs_by_lag(positions: ndarray, window: ndarray, weight: ndarray, lags: int) -> ndarray:
+def _pairs_by_lag(step_indices: ndarray, window: ndarray, weight: ndarray, lags: int) -> ndarray:
     """Σ of the products of `weight` over the ordered pairs that share a window, at each lag."""
-    longest = int((positions - positions[np.searchsorted(window, window)]).max())
+    longest = int((step_indices - step_indices[np.searchsorted(window, window)]).max())
     reach = min(lags, longest + 1)
     # Windows are set out of each other's reach, and long gaps are closed up to that.
-    apart = np.where(np.diff(window) > 0, reach, np.minimum(np.diff(positions), reach))
+    apart = np.where(np.diff(window) > 0, reach, np.minimum(np.diff(step_indices), reach))
     places = np.r_[0, np.cumsum(apart)]
     length = scipy.fft.next_fast_len(int(places[-1]) + reach + 1, real=True)
     power = np.abs(scipy.fft.rfft(np.bincount(places, weight), length)) ** 2

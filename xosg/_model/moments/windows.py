@@ -16,16 +16,16 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from xosg._model import runs
 from xosg._model.moments.batch import Steps
-from xosg._model.sums import Arrays, Sums, group, stored
+from xosg._numerics import runs
+from xosg._numerics.stored import Arrays, Sums, group, stored
 
 # Makes all positions positive, so that one window holds them all in the end.
 _ORIGIN = 2**44
 
 
-def window_of(positions: ndarray, level: int) -> ndarray:
-    return (positions + _ORIGIN) >> (level + 2)
+def window_of(step_indices: ndarray, level: int) -> ndarray:
+    return (step_indices + _ORIGIN) >> (level + 2)
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class Windows(Arrays):
         return cls(sums, OpenWindows(np.empty((0, 3), np.int64), *arrays))
 
     @classmethod
-    def of(cls, steps: Steps, positions: ndarray, patterns: ndarray) -> Self:
+    def of(cls, steps: Steps, step_indices: ndarray, patterns: ndarray) -> Self:
         anomalies = steps.anomalies
-        indices, starts = np.unique(window_of(positions, 0), return_index=True)
+        indices, starts = np.unique(window_of(step_indices, 0), return_index=True)
         lowest = {
             index: _Window(
                 stop - start,
@@ -120,12 +120,12 @@ class Windows(Arrays):
             for index, start, stop in zip(
                 indices.tolist(),
                 starts.tolist(),
-                [*starts[1:].tolist(), len(positions)],
+                [*starts[1:].tolist(), len(step_indices)],
                 strict=True,
             )
         }
         empty = cls.empty(anomalies.shape[1:], patterns.shape[1], anomalies.dtype)
-        return empty._carried({0: lowest}, _within(runs.runs_of(positions)), patterns)
+        return empty._carried({0: lowest}, _within(runs.runs_of(step_indices)), patterns)
 
     def joined(self, other: Self, covered: ndarray, patterns: ndarray) -> Self:
         """`covered` are the runs in which no more steps are awaited."""

@@ -1,0 +1,210 @@
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from builders import assert_same_parameters
+
+import xosg
+from xosg._state.series import Stored
+from xosg._store import atomic, columns
+from xosg.errors import InputError, StateError, XosgWarning
+
+posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
+
+
+@pytest.fixture(params=["state.nc", "state.zarr"])
+def path(request, tmp_path):
+    return tmp_path / request.param
+
+
+@pytest.fixture
+def short_chunks(monkeypatch):
+    monkeypatch.setattr(columns, "_CHUNK_BYTES", 16 * 80 * 4)
+
+
+def stored(path):
+    with xosg.open_state(path) as state:
+        return state.load()
+
+
+def test_save_and_open_give_the_state_back(state, path):
+    state.osg.save(path)
+    xr.testing.assert_identical(stored(path), state)
+    with xr.open_dataset(path) as plain:
+        xr.testing.assert_identical(plain.osg.emulate(seed=0), state.osg.emulate(seed=0))
+    assert [p.name for p in path.parent.iterdir()] == [path.name]
+
+
+@pytest.mark.usefixtures("short_chunks")
+@pytest.mark.parametrize("blocks", [[slice(60, 70), slice(70, 96)], [slice(70, 96), slice(60, 70)]])
+def test_saving_over_the_file_that_a_state_came_from(ds, early, path, blocks):
+    early.osg.save(path)
+    kept = xosg.open_state(path)
+    for block in blocks:
+        early, kept = (ds.isel(time=block).osg.update(s) for s in (early, kept))
+        kept.osg.save(path)
+        xr.testing.assert_identical(stored(path), early)
+    xr.testing.assert_identical(kept, early)
+
+
+@pytest.mark.usefixtures("short_chunks")
+def test_a_zarr_state_is_appended_to_without_reading_its_history(
+    early, later, tmp_path, monkeypatch
+):
+    path, read = tmp_path / "state.zarr", []
+    early.osg.save(path)
+    first = (path / "u10_mean" / "0.0.0").stat().st_ino
+    original = Stored.read
+    monkeypatch.setattr(
+        Stored, "read", lambda self, rows: read.append(rows.min()) or original(self, rows)
+    )
+    later.osg.update(xosg.open_state(path)).osg.save(path)
+    assert min(read) == 48
+    assert (path / "u10_mean" / "0.0.0").stat().st_ino == first
+
+
+def test_a_state_whose_store_was_rewritten_is_not_misread(early, later, tmp_path):
+    early.osg.save(tmp_path / "state.zarr")
+    stale = xosg.open_state(tmp_path / "state.zarr")
+    with pytest.warns(XosgWarning, match="60 steps that this state lacks"):
+        later.osg.fit().osg.save(tmp_path / "state.zarr")
+    with pytest.raises(StateError, match="rewritten"):
+        stale.osg.emulate()
+
+
+def test_opening_does_not_load_the_history(state, path, monkeypatch):
+    state.osg.save(path)
+    monkeypatch.setattr(Stored, "read", None)
+    with xosg.open_state(path) as opened:
+        assert "96 steps" in repr(opened.osg.summary())
+
+
+def _save_and_die(path, block, nth):
+    """Be killed at the nth call that changes the disk."""
+    calls = iter(range(10**6))
+
+    def watch(event, _):
+        if (
+            event in ("os.rename", "os.link", "os.remove", "os.mkdir", "os.chmod", "open")
+            and next(calls) == nth
+        ):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    updated = block.osg.update(xosg.open_state(path))
+    sys.addaudithook(watch)
+    updated.osg.save(path)
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.usefixtures("short_chunks")
+def test_a_killed_writer_leaves_a_whole_state(early, later, path):
+    both, seen, nth = {60: early, 96: later.osg.update(early)}, set(), 0
+    early.osg.save(original := path.with_name(f"original{path.suffix}"))
+    while True:
+        atomic.remove(path)
+        atomic.link(original, path)
+        writer = multiprocessing.get_context("fork").Process(
+            target=_save_and_die, args=(path, later, nth)
+        )
+        writer.start()
+        writer.join()
+        found = stored(path)
+        xr.testing.assert_identical(found, both[found.sizes["time"]])
+        if writer.exitcode == 0:
+            break
+        assert writer.exitcode == -signal.SIGKILL
+        seen.add(found.sizes["time"])
+        nth += 1 if path.suffix == ".nc" else 151
+    assert seen == {60, 96}
+    assert {*path.parent.iterdir()} == {original, path}
+
+
+def test_without_an_atomic_swap_the_old_store_is_recovered(early, state, tmp_path, monkeypatch):
+    monkeypatch.setattr(atomic, "_exchanged", lambda *_: False)
+    for each in (early, state):
+        each.osg.save(tmp_path / "state.zarr")
+    (tmp_path / "state.zarr").rename(tmp_path / ".state.zarr.previous")
+    xr.testing.assert_identical(stored(tmp_path / "state.zarr"), state)
+
+
+@posix
+def test_a_full_disk_leaves_the_old_state(early, state, path):
+    early.osg.save(path)
+    state.to_netcdf(path.with_name("new"))
+    script = f"""
+import resource, xarray as xr, xosg
+state = xr.load_dataset({str(path.with_name("new"))!r})
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+state.osg.save({str(path)!r})
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "Is the disk full" in done.stderr
+    xr.testing.assert_identical(stored(path), early)
+    assert {p.name for p in path.parent.iterdir()} == {"new", path.name}
+
+
+def test_a_reader_holding_the_file_keeps_the_old_state(early, state, tmp_path):
+    early.osg.save(path := tmp_path / "state.nc")
+    script = f"""
+import netCDF4
+file = netCDF4.Dataset({str(path)!r})
+print(flush=True)
+input()
+print(file["u10_mean"][:].shape)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as reader:
+        reader.stdout.readline()
+        state.osg.save(path)
+        assert reader.communicate("\n")[0].strip() == "(60, 8, 10)"
+    xr.testing.assert_identical(stored(path), state)
+
+
+@pytest.mark.parametrize("method", ["moments", pytest.param("paper", marks=pytest.mark.slow)])
+def test_a_compact_state_keeps_the_sums_and_nearly_the_members(method, path):
+    ds = xosg.tutorial.synthetic_ensemble(1500, box=(0, 7, 0, 7), spacing=1)
+    state = ds.osg.fit(method=method)
+    state.osg.save(path, compact=True)
+    compact = stored(path)
+    assert_same_parameters(compact, state, 0)
+    change = (compact.osg.emulate(seed=0) - state.osg.emulate(seed=0)) / ds.std("number")
+    assert 0 < np.sqrt((change.u10**2).mean()) < 0.03
+    size = sum(p.stat().st_size for p in (path, *path.rglob("*")) if p.is_file())
+    assert size < 0.55 * state.nbytes
+    compact.osg.save(path, compact=True)
+    xr.testing.assert_identical(stored(path), compact)
+
+
+def test_bad_paths_are_explained_and_nothing_is_lost(state, ds, tmp_path):
+    (tmp_path / "thesis").mkdir()
+    (tmp_path / "thesis" / "chapter.tex").write_text("...")
+    with pytest.raises(InputError, match="is a folder and not a Zarr store"):
+        state.osg.save(tmp_path / "thesis")
+    with pytest.raises(InputError, match="does not exist"):
+        state.osg.save(tmp_path / "nowhere" / "state.nc")
+    with pytest.raises(FileNotFoundError, match="no state at"):
+        xosg.open_state(tmp_path / "state.nc")
+    ds.to_netcdf(tmp_path / "state.nc")
+    with pytest.raises(StateError, match="state.nc: This Dataset is not an xosg state"):
+        xosg.open_state(tmp_path / "state.nc")
+    with pytest.warns(XosgWarning, match="was not a state"):
+        state.osg.save(tmp_path / "state.nc")
+    (tmp_path / "state.nc").write_bytes((tmp_path / "state.nc").read_bytes()[:-500])
+    with pytest.raises(StateError, match="state.nc is damaged"):
+        xosg.open_state(tmp_path / "state.nc")
+
+
+def test_someone_elses_store_is_not_replaced(ds, state, tmp_path):
+    ds.drop_attrs().to_zarr(tmp_path / "data.zarr", zarr_format=2)
+    with pytest.raises(InputError, match="that xosg did not write"):
+        state.osg.save(tmp_path / "data.zarr")
+    with pytest.raises(InputError, match="NetCDF or Zarr, not state.grib"):
+        state.osg.save(tmp_path / "state.grib")
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "data.zarr"), ds)

@@ -1,0 +1,1 @@
+"""Regions, their bases, and projecting on them."""

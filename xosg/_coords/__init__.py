@@ -1,0 +1,1 @@
+"""Grids, times, units and CF attributes."""

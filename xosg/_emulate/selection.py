@@ -1,0 +1,49 @@
+"""The steps that `time=` selects."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy import ndarray
+
+from xosg._coords.times import Timeline, in_utc
+from xosg.errors import InputError
+
+OTHER_TIMES = " For other times, pass their mean=."
+
+
+def _as_numbers(time: Any) -> Any:
+    """pandas would compare an axis of numbers with text as words, in which 10 comes before 2."""
+    if isinstance(time, slice):
+        return slice(_as_numbers(time.start), _as_numbers(time.stop), time.step)
+    return float(time) if isinstance(time, str) else time
+
+
+def chosen(
+    timeline: Timeline,
+    timestamps: ndarray,
+    time: Any,
+    listed: bool = False,
+    advice: str = OTHER_TIMES,
+) -> ndarray:
+    """The steps that xarray's label selection picks, in order of time.
+
+    The stamps are `listed` if they are the times of `at=`.
+    """
+    if time is None:
+        return np.arange(len(timestamps))
+    steps = xr.DataArray(np.arange(len(timestamps)), {"time": timeline.calendar.times(timestamps)})
+    try:
+        labels = _as_numbers(time) if timeline.calendar.name == "numbers" else in_utc(time)
+        found = np.unique(steps.sel(time=labels).values)
+    except (KeyError, TypeError, ValueError, IndexError):
+        found = np.empty(0, int)
+    if not len(found):
+        raise InputError(
+            f"time={time!r} is not among the {'times of at=' if listed else 'steps at hand'}, "
+            f"which run from {timeline.span_text(timestamps)}. Choose among those, with text "
+            "such as "
+            f"{timeline.calendar.text(timestamps[0])!r}."
+            + (" For other times, add them to at=." if listed else advice)
+        )
+    return found

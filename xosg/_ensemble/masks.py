@@ -1,0 +1,38 @@
+"""Cells that are always missing, as land is in an ocean field."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._numerics.arrays import is_value
+from xosg._runtime import warn
+from xosg.errors import InputError
+
+
+def present(values: ndarray) -> ndarray:
+    """Whether each (field, point) has any value in (time, member, field, point)."""
+    return np.asarray(is_value(values).any(axis=(0, 1)))
+
+
+def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:
+    """The points that every field has, from whether each (field, point) ever has a value."""
+    if empty := [name for name, row in zip(fields, present, strict=True) if not row.any()]:
+        raise InputError(
+            f"{', '.join(empty)} {'is' if len(empty) == 1 else 'are'} missing everywhere in the "
+            "region, or outside its valid_range. Leave it out, with drop_vars or a fit's "
+            "variables=[...], or choose another region."
+        )
+    common = np.asarray(present.all(axis=0))
+    counts = ", ".join(f"{name} {row.sum()}" for name, row in zip(fields, present, strict=True))
+    if not common.any():
+        raise InputError(
+            f"The variables have no point in common ({counts}). Take them apart, with "
+            "ds[[...]] or a fit's variables=[...]."
+        )
+    if (present != common).any():
+        warn(
+            f"The variables have different masks ({counts} points); the {common.sum()} in common "
+            "are used."
+        )
+    return common

@@ -1,0 +1,117 @@
+"""Variables that are numbers, but not of a kind that can be fitted as they are."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._coords import units
+from xosg._ensemble.layout import Layout, VariableSpec
+from xosg._runtime import warn
+
+_ANGLE = re.compile(
+    r"(?i)(°|deg(ree)?s?|rad(ian)?s?)([ _]?\(?(t|true|magnetic|n|north|from .*)\)?)?"
+)
+_DIRECTION = re.compile(
+    r"(?<![a-z])(w(i?nd|ave)?_?dir|wd|dd|mwd|mdww|mdts|dwi|drct|azimuth|bearing|heading)(?![a-z])"
+    r"|(wind|wave|swell|current|from|to)[ _]?direction"
+)
+# Angles that never pass from 360° to 0°, and temperatures in bare "degrees".
+_NOT_CIRCULAR = re.compile(
+    r"temp|dew|zenith|elevation|slope|latitude|spread|width|(?<![a-z])(t|t2m|tas\w*|sst|sza)(?![a-z])"
+)
+_SAMPLED_MEMBERS, _SAMPLED_POINTS, _SAMPLED_STEPS = 3, 24, 500
+
+
+def _is_direction(quantity: VariableSpec) -> bool:
+    names = [
+        quantity.name,
+        *(quantity.attrs.get(key, "") for key in ("standard_name", "long_name")),
+    ]
+    words, own = " ".join(names).lower(), quantity.attrs.get("units", "").strip()
+    if names[1].endswith(("_from_direction", "_to_direction")):
+        return True
+    if _ANGLE.fullmatch(own):
+        return not _NOT_CIRCULAR.search(words)
+    return own in ("", "1", "~") and bool(_DIRECTION.search(words))
+
+
+def warn_of_directions(layout: Layout) -> None:
+    if angles := [q.name for q in layout.quantities if _is_direction(q)]:
+        warn(
+            f"{', '.join(angles)}: a direction is fitted as a plain number, so 359° is far from "
+            "1°. Fit the two components instead."
+        )
+
+
+def _restarts(before: ndarray, after: ndarray) -> ndarray | None:
+    """If series (step, member, point) are rising totals, the steps at which they start again."""
+    size_before, size_after = (np.abs(side).sum(axis=(1, 2)) for side in (before, after))
+    restarts: ndarray = size_after < 0.5 * size_before
+    # Sunshine too rises and then vanishes, if it is seen only a few times a day.
+    if restarts.mean() > (0.26 if size_after[restarts].all() else 0.15):
+        return None
+    changes, before = (after - before)[~restarts], before[~restarts]
+    if len(changes) < 5 or np.count_nonzero(changes) < 24 or after.min() < -0.05 * after.max():
+        return None
+    # A shower too builds up and then stops, but not on schedule, and over a few steps at most.
+    rises, at = changes.clip(min=0).sum(axis=(1, 2)), np.flatnonzero(restarts)
+    scheduled = len(at) > 2 and np.gcd.reduce(np.diff(at)) >= 4
+    if not scheduled and rises.sum() ** 2 < (1.5 + 4 * len(at)) * np.square(rises).sum():
+        return None
+    rise, fall = rises.sum(), -changes.clip(max=0).sum()
+    # A mere trend is steady and far from zero, or members scatter about it anew at each step.
+    from_zero = size_before.min() < 0.3 * size_after.max()
+    uneven = changes.std(axis=(0, 1)).sum() > 0.5 * changes.mean(axis=(0, 1)).sum()
+    ahead = before - before.mean(axis=1, keepdims=True)
+    stay_ahead = (ahead * changes).sum() >= -0.5 * np.square(ahead).sum()
+    return restarts if fall < 0.03 * rise and (from_zero or uneven) and stay_ahead else None
+
+
+@dataclass(frozen=True)
+class SeriesSample:
+    """A block's first steps, for a few members at a few points."""
+
+    step_indices: ndarray
+    values: ndarray  # (time, member, field, point)
+
+    @classmethod
+    def of(cls, step_indices: ndarray, values: ndarray) -> "SeriesSample":
+        stride = -(-values.shape[-1] // _SAMPLED_POINTS)
+        few = values[:_SAMPLED_STEPS, :_SAMPLED_MEMBERS, :, ::stride]
+        return cls(step_indices[:_SAMPLED_STEPS], few.copy())
+
+    def after(self, earlier: "SeriesSample | None") -> "SeriesSample":
+        if earlier is None or len(earlier.step_indices) == _SAMPLED_STEPS:
+            return earlier or self
+        step_indices = np.concatenate([earlier.step_indices, self.step_indices])
+        return SeriesSample.of(step_indices, np.concatenate([earlier.values, self.values]))
+
+    def warn_of_totals(self, layout: Layout) -> None:
+        """Of totals since the start of a forecast, which no attribute need mark."""
+        joined = np.flatnonzero(np.diff(self.step_indices) == 1)
+        for quantity, fields in layout.slices() if len(joined) else ():
+            own = self.values[:, :, fields].reshape(*self.values.shape[:2], -1).astype(float)
+            sign = -1 if own.sum() < 0 else 1
+            restarts = _restarts(sign * own[joined], sign * own[joined + 1])
+            if restarts is not None and not units.size_in(quantity.attrs.get("units"), "K"):
+                several = bool(restarts.any()) or len(joined) < len(own) - 1
+                warn(
+                    f"{quantity.name} looks like a total accumulated since the start of a "
+                    "forecast. Its members would rise and fall, which gives negative amounts "
+                    "between steps. Fit the amount of each step instead (of a table of starts and "
+                    "leads, diff along the leads): "
+                    f"{_remedy(quantity, layout.time_dim, sign, several)}"
+                )
+
+
+def _remedy(quantity: VariableSpec, dim: str, sign: int, several: bool) -> str:
+    total = f"ds[{quantity.name!r}]"
+    amounts = f"{total}.diff({dim!r})"
+    if several:
+        # Where a forecast starts again, its total is the step's amount.
+        others = [other for other in quantity.dims if other != dim]
+        goes_on = f"d.sum({others}) {'>=' if sign > 0 else '<='} 0"
+        amounts = f"{amounts}.where(lambda d: {goes_on}, {total}.isel({dim}=slice(1, None)))"
+    return f"ds = ds.isel({dim}=slice(1, None)).assign({{{quantity.name!r}: {amounts}}})"

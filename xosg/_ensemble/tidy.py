@@ -1,0 +1,302 @@
+"""Making a user's data tidy, once, for both accessors. It reads next to none of the values."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import xarray as xr
+
+from xosg._coords import cf
+from xosg._coords.crs import describes_crs
+from xosg._coords.grids import Grid
+from xosg._coords.names import is_naming, plain_labels
+from xosg._coords.times import Calendar
+from xosg._ensemble.axes import NAMES, Axes, Finder
+from xosg._ensemble.era5t import provisional_steps, without_expver
+from xosg._ensemble.fixed import held_fixed
+from xosg._ensemble.positions import placed
+from xosg._ensemble.steps import in_order, on_valid_times, with_digits_as_dates, with_times_decoded
+from xosg._ensemble.unwrap import plain
+from xosg.errors import InputError
+
+Data = xr.Dataset | xr.DataArray
+_ASK_FOR_MEMBERS = (
+    "xosg learns from how members differ, so it needs two or more. If this is ERA5, it is the "
+    "reanalysis or the ensemble mean: ask the CDS for product_type 'ensemble_members'. If it is "
+    "an emulation, draw more members."
+)
+
+
+def as_dataset(data: Data, what: str = "the data") -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="data" if data.name is None else data.name)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"Expected a Dataset or DataArray for {what}; got a {type(data).__name__}."
+            + " Take the node that holds them, as in tree[name].to_dataset()."
+            * isinstance(data, xr.DataTree)
+        )
+    return plain(data)
+
+
+def named_like(data: Data, names: Sequence[str], what: str) -> xr.Dataset:
+    """As a Dataset. An array without a name is taken for the only variable that is wanted."""
+    if isinstance(data, xr.DataArray) and data.name is None and len(names) == 1:
+        data = data.rename(names[0])
+    return as_dataset(data, what)
+
+
+def check_not_a_state(data: xr.Dataset) -> None:
+    if "xosg_format" in data.attrs and "basis" in data:
+        raise InputError(
+            "Expected data, but this is a state. To add data to it, call data.osg.update(state); "
+            "to score it, emulate from it first."
+        )
+
+
+@dataclass(frozen=True)
+class Gridded:
+    """Variables that share a grid."""
+
+    data: xr.Dataset
+    names: list[str]
+    grid: Grid
+
+
+def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> Gridded:
+    """The variables that have positions, and their grid. With none, the coordinates' grid."""
+    data = finder.data
+    axes = {
+        name
+        for role in ("lat", "lon")
+        for name in finder.candidates(role)
+        if name.lower() in NAMES[role] or name in finder.given.values()
+    }
+    numeric = [
+        n for n in names if data[n].dtype.kind in "fiub" and (chosen or _is_field(data, n, axes))
+    ]
+    by_grid: dict[tuple[str, str] | None, list[str]] = {}
+    for name in numeric:
+        by_grid.setdefault(finder.position(name), []).append(str(name))
+    if not names:
+        whole = xr.Variable(tuple(data.dims), np.broadcast_to(False, tuple(data.sizes.values())))
+        data = data.assign(_whole=whole)
+        finder = Finder(data, finder.given)
+        by_grid = {finder.position("_whole"): ["_whole"]}
+    if not chosen:
+        by_grid.pop(None, None)
+        by_grid = {
+            k: v for k, v in by_grid.items() if k and data[k[0]].ndim + data[k[1]].ndim
+        } or by_grid
+    if len(by_grid) > 1:
+        groups = "; ".join(
+            f"{', '.join(group)} on {position}" for position, group in by_grid.items()
+        )
+        raise InputError(
+            f"The variables are on different grids: {groups}. Choose some, with ds[[...]] or a "
+            "fit's variables=[...]."
+        )
+    position, kept = next(iter(by_grid.items()), (None, []))
+    if position is None:
+        raise InputError(
+            f"Found no latitude and longitude among {sorted(map(str, data.coords))}. "
+            "If some of these are degrees, name them with axes={'lat': ..., 'lon': ...}. "
+            "Otherwise add them with assign_coords, or add the grid_mapping of a projection."
+        )
+    data, grid = placed(finder, kept, *position)
+    return Gridded(data, kept if names else [], grid)
+
+
+def _is_field(data: xr.Dataset, name: Hashable, axes: set[str]) -> bool:
+    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in data.variables.values()}
+    described = describes_crs(data.variables[name]) or str(name).endswith(("_bnds", "_bounds"))
+    return not described and name not in bounds | axes
+
+
+@dataclass(frozen=True)
+class Ensemble(Gridded):
+    """Variables on a member dimension, sorted distinct times and a grid."""
+
+    member: str | None
+    labels: list | None
+    # Other coordinates that name the members, such as the model of each.
+    aliases: dict[str, list]
+    time: str
+    calendar: Calendar
+    timestamps: np.ndarray
+    provisional: np.ndarray
+
+    @property
+    def time_dim(self) -> str:
+        return str(self.data[self.time].dims[0])
+
+    @property
+    def members(self) -> int:
+        return self.data.sizes[self.member] if self.member else 1
+
+    def isel(self, steps: slice | np.ndarray) -> "Ensemble":
+        data = self.data.isel({self.time_dim: steps})
+        return replace(
+            self, data=data, timestamps=self.timestamps[steps], provisional=self.provisional[steps]
+        )
+
+    def levels(self, name: str) -> list[str]:
+        """A variable's further dimensions."""
+        known = {self.member, self.time_dim, *self.grid.dims}
+        return [str(dim) for dim in self.data[name].dims if dim not in known]
+
+
+def ensemble(
+    data: Data,
+    *,
+    axes: Axes | None = None,
+    hints: Axes | None = None,
+    variables: str | Sequence[str] | None = None,
+    has_members: bool = True,
+    undated: bool = False,
+) -> Ensemble:
+    """Find the axes and the variables of an ensemble, or of a field such as its mean.
+
+    With `undated`, times that are plain numbers stay so, to go with a state that has such times.
+    """
+    data = as_dataset(data)
+    check_not_a_state(data)
+    names = _chosen(data, variables)
+    if not undated:
+        data = with_digits_as_dates(with_times_decoded(data, axes, hints), axes, hints)
+    data, time = on_valid_times(without_expver(data, flag=True), axes, hints)
+    axes = {role: name for role, name in (axes or {}).items() if role != "time"}
+    hints = {**(hints or {}), **({"time": time, "start": time} if time else {})}
+    if time is not None and time in data.variables:
+        data = _with_fixed_labels(Finder(data, axes, hints), time)
+    finder = Finder(data, axes, hints)
+    names = [name for name in names if name in data.data_vars]
+    label = finder.member() if has_members else None
+    if has_members and label is None:
+        _refuse_without("member", finder, names, time)
+    if time is None:
+        _refuse_without("time", finder, names, label)
+    if time not in data.variables:
+        data = data.assign_coords({time: np.arange(data.sizes[time])})
+    member = str(finder.dims_of(label)[0]) if label else None
+    needed = {*data[time].dims, *([member] if member else [])}
+    lacking = [name for name in names if not needed <= set(data[name].dims)]
+    if (variables is not None and lacking) or len(lacking) == len(names):
+        raise InputError(
+            f"The variables {lacking} do not lie along {sorted(map(str, needed))}. Choose others "
+            "with variables=."
+        )
+    if member in data[time].dims:
+        raise InputError(
+            f"Members and times both lie along {member!r}. Give each a dimension of its own, as "
+            "with set_index and unstack."
+        )
+    if member and data.sizes[member] < 2:
+        raise InputError(f"The data have only one member along {member!r}. {_ASK_FOR_MEMBERS}")
+    found = gridded(
+        Finder(data, finder.given), [n for n in names if n not in lacking], variables is not None
+    )
+    labels, aliases = _member_labels(data, label)
+    provisional = provisional_steps(
+        found.data[[*found.names, *found.data.data_vars.keys() & {"expver"}]], time
+    )
+    data, calendar, timestamps, provisional = in_order(found.data, time, provisional)
+    return Ensemble(
+        data,
+        found.names,
+        found.grid,
+        member,
+        labels,
+        aliases,
+        time,
+        calendar,
+        timestamps,
+        provisional,
+    )
+
+
+def _with_fixed_labels(finder: Finder, time: str) -> xr.Dataset:
+    """Labels and lone levels that were copied along time, as joining files does, on their own."""
+    data, dim = finder.data, finder.dims_of(time)[0]
+    for name, own in finder.data.coords.variables.items():
+        if dim not in own.dims or name in (time, "expver"):
+            continue
+        labels = own.ndim == 2 and (
+            name in finder.candidates("member") or (own.dtype.kind in "OSU" and is_naming(name))
+        )
+        if labels or (own.ndim == 1 and cf.is_named_as_level(name, own)):
+            data = held_fixed(data, name, [dim])
+    return data
+
+
+def _member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, dict[str, list]]:
+    """The members' own labels, and any others that say who they are."""
+    if label is None:
+        return None, {}
+    dims = data[label].dims
+    if label in data.variables and data[label].isnull().any():
+        raise InputError(f"Some labels of {label} are missing (NaN). Give each member a label.")
+    aliases = {
+        str(name): plain_labels(own.values)
+        for name, own in data.variables.items()
+        if own.dims == dims
+        and name != label
+        and own.dtype.kind in "iuOSU"
+        and (name in dims or is_naming(name))
+    }
+    return plain_labels(data[label].values) if label in data.variables else None, aliases
+
+
+def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str]:
+    present = [str(name) for name in data.data_vars]
+    if not present:
+        raise InputError(
+            "The data have no variables. If their file has groups, open one: "
+            "xarray.open_datatree(path) shows them."
+        )
+    if variables is None:
+        return present
+    names = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
+    if not names or set(names) - set(present):
+        raise InputError(
+            f"The variables {[n for n in names if n not in present]} are needed, but the data have "
+            f"{present}. Check the spelling; or add them, or rename what is there."
+        )
+    return names
+
+
+def _refuse_without(role: str, finder: Finder, names: list[str], other: str | None) -> NoReturn:
+    known = [*finder.candidates("lat"), *finder.candidates("lon"), *([other] if other else [])]
+    explained = {dim for name in known for dim in finder.dims_of(name)} | {
+        *(finder.rotated(finder.data.dims) or ())
+    }
+    used = {
+        dim
+        for name in names
+        if _is_field(finder.data, name, set())
+        for dim in finder.data[name].dims
+    }
+    coords = finder.data.coords.variables
+    # Levels, leads, starts and a projection's axes are not members, and only leads may be time.
+    explained |= {
+        dim
+        for name, own in coords.items()
+        for dim in own.dims
+        if cf.is_level(name, own)
+        or any(name in (finder.plane(variable) or ()) for variable in names)
+        or (
+            role == "member"
+            and own.ndim == 1
+            and (own.dtype.kind == "m" or cf.is_dated(own.values))
+        )
+    }
+    unexplained = sorted(str(dim) for dim in used - explained)
+    message = f"Found no {role} dimension in {dict(finder.data.sizes)}."
+    if unexplained:
+        choice = repr(unexplained[0]) if len(unexplained) == 1 else "its name"
+        message += f" If it is one of {unexplained}, pass axes={{{role!r}: {choice}}}."
+    advice = (
+        _ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
+    )
+    raise InputError(f"{message} {advice}")

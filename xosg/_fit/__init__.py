@@ -1,0 +1,1 @@
+"""The path from a block of members to statistics."""

@@ -1,1 +1,0 @@
-"""From a user's Dataset to tidy arrays of (time, member, field, point)."""

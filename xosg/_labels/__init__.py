@@ -1,1 +1,0 @@
-"""What arrays are labelled with: grids, regions, times, units and CF attributes."""

@@ -1,0 +1,1 @@
+"""What statistics, estimates and drawing all build on."""

@@ -1,0 +1,1 @@
+"""Opening and fetching users' files."""

@@ -1,0 +1,320 @@
+"""Joining files that each hold a period, a member, a level or a variable."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from itertools import pairwise, permutations
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xosg._coords import cf, names
+from xosg._ensemble.axes import Axes, finder_for
+from xosg._ensemble.era5t import flagged, provisional_steps
+from xosg._ensemble.steps import OverlappingForecastsError, final_order, start_of
+from xosg._readers import conforming, runs
+from xosg._readers.conforming import in_same_order
+from xosg._readers.runs import Part
+from xosg.errors import InputError
+
+
+def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Dataset:
+    """Join periods, then members, then levels, then variables."""
+    first = files[0][1]
+    finder = finder_for(first, axes)
+    time = finder.time()
+    if len(files) == 1:
+        return first if time is None or not finder.dims_of(time) else _in_order(first, time)
+    if time is None:
+        raise InputError(
+            f"Found no time axis in {files[0][0]}. Leave it out, or name it with "
+            "axes={'time': ...}."
+        )
+    member = next(iter(finder.candidates("member")), (axes or {}).get("member", "member"))
+    member = str(next(iter(finder.dims_of(member)), member))
+    # Where the steps are the starts of forecasts, leads are as levels.
+    by_start = (
+        finder.time_is_given
+        and time != "valid_time"
+        and first[time].attrs.get("standard_name") != "time"
+    )
+    known: dict[Hashable, dict] = {}
+    first, parts = conforming.with_fixed_positions(first, axes), []
+    for path, data in files:
+        data = conforming.on_same_axes(
+            conforming.with_fixed_positions(data, axes), first, path, axes
+        )
+        if by_start and any(c.dtype.kind == "m" for c in data.coords.values()):
+            data = data.drop_vars("valid_time", errors="ignore")
+        parts.append(Part(path, conforming.in_same_units(data, known, path), time))
+    groups, static = _by_variable(runs.labelled(parts, member))
+    sorter = runs.Sorter(member)
+    variables = [_joined_levels(own, sorter, by_start) for own in groups]
+    if len({frozenset(part.path for part in own) for own in groups}) == 1:
+        variables = _padded(variables)
+    merged = _merged(_with_own_levels(variables), static).assign_attrs(first.attrs)
+    # The earliest file may be one that gives no units.
+    bare = [
+        name for name in known.keys() & merged.data_vars.keys() if "units" not in merged[name].attrs
+    ]
+    return merged.assign({name: merged[name].assign_attrs(known[name]) for name in bare})
+
+
+def _by_variable(parts: list[Part]) -> tuple[list[list[Part]], list[xr.Dataset]]:
+    """The parts of each variable that lies along time, and one copy of each that does not."""
+    groups: dict[Hashable, list[Part]] = {}
+    static: dict[Hashable, xr.Dataset] = {}
+    for part in parts:
+        for name, array in part.data.data_vars.items():
+            if part.dim in array.dims:
+                groups.setdefault(name, []).append(replace(part, data=part.data[[name]]))
+            else:
+                static.setdefault(name, part.data[[name]])
+    if not groups:
+        raise InputError(
+            f"No variable of {parts[0].path} lies along {parts[0].time}. Check the files."
+        )
+    return [*groups.values()], [own for name, own in static.items() if name not in groups]
+
+
+def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
+    order = final_order(data[time].values, provisional_steps(data, time))
+    in_order = np.array_equal(order, np.arange(data[time].size))
+    return data if in_order else data.isel({data[time].dims[0]: order})
+
+
+def _is_temporal(coordinate: xr.Variable) -> bool:
+    return coordinate.dtype.kind == "m" or cf.is_dated(coordinate.values)
+
+
+def _disputed(parts: Sequence[Part], along: Hashable | None = None) -> list[Hashable]:
+    """The times and the lone labels, not along this dimension, about which files disagree."""
+    first = parts[0].data
+    return [
+        name
+        for name, ours in first.coords.variables.items()
+        if along not in ours.dims
+        and name not in ("expver", parts[0].time)
+        and (not ours.ndim or _is_temporal(ours))
+        and any(
+            not ours.equals(part.data.variables[name])
+            and names.keys(ours.values) != names.keys(part.data[name].values)
+            for part in parts[1:]
+            if name in part.data.coords
+        )
+    ]
+
+
+def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashable]) -> xr.Dataset:
+    """Along a dimension, which these coordinates gain."""
+    first = parts[0]
+    for part in parts[1:]:
+        if {*part.field.dims} != {*first.field.dims}:
+            raise InputError(
+                f"{first.field.name} has the dimensions {first.field.dims} in {first.path}, but "
+                f"{part.field.dims} in {part.path}. Open them apart."
+            )
+    shared = set.intersection(*({*part.data.coords} for part in parts))
+    alike = [
+        in_same_order(part.data.drop_vars({*part.data.coords} - shared), first.data, dim)
+        for part in parts
+    ]
+    gaining = [name for name in coords if name in shared]
+    return xr.concat(
+        alike,
+        dim,
+        data_vars="minimal",
+        coords=gaining or "minimal",
+        compat="override",
+        join="exact",
+    )
+
+
+def _joined_periods(parts: list[Part]) -> Part:
+    first, time = parts[0], parts[0].time
+    if len(parts) > 1 and time not in first.data.variables:
+        raise InputError(
+            f"The steps of {first.path} and {parts[1].path} have no times, so their order is not "
+            f"known. Give them a coordinate along {time!r}."
+        )
+    if any("expver" in part.data.coords for part in parts):
+        parts = [
+            replace(p, data=flagged(p.data, [p.dim], provisional_steps(p.data, time)))
+            for p in parts
+        ]
+    parts = sorted(parts, key=lambda part: part.timestamps.min())
+    disputed = _disputed(parts, first.dim)
+    for name in disputed:
+        if name not in first.data.dims and not _is_temporal(first.data.variables[name]):
+            raise InputError(
+                f"The files of {first.field.name}, such as {first.path}, differ in {name}. If that "
+                f"names the members, pass axes={{'member': {name!r}}}; otherwise open them apart."
+            )
+    for one, other in pairwise(parts):
+        _check_copies(one, other)
+    gaining = [name for name in disputed if name not in first.data.dims]
+    data = _concatenated(parts, first.dim, gaining) if len(parts) > 1 else parts[0].data
+    return replace(first, data=_in_order(data, time))
+
+
+def _check_copies(one: Part, other: Part) -> None:
+    """Two files of a member may share a step only as copies, or as two versions of ERA5."""
+    shared, ours, theirs = np.intersect1d(one.timestamps, other.timestamps, return_indices=True)
+    late = [provisional_steps(part.data, part.time) for part in (one, other)]
+    alike = np.flatnonzero(late[0][ours] == late[1][theirs])
+    if not len(alike) or {*one.field.dims} != {*other.field.dims}:
+        return
+    start = start_of(one.data, one.time) or start_of(other.data, other.time)
+    if start in _disputed([one, other]):
+        raise OverlappingForecastsError.between_files(start)
+    found = runs.differences(one, other)
+    if not found:
+        theirs_in_order = in_same_order(other.data, one.data, one.dim)[one.field.name].variable
+        a = one.field.variable.isel({one.dim: ours[alike[-1]]}).compute()
+        b = theirs_in_order.isel({one.dim: theirs[alike[-1]]}).compute()
+        # Each file is packed to a precision of its own.
+        if a.equals(b) or (
+            a.dtype.kind == "f" and not abs(a - b).max() > 1e-3 * (a.max() - a.min())
+        ):
+            return
+    raise InputError(
+        f"{one.path} and {other.path} both hold {len(shared)} times of {one.field.name} for the "
+        f"same members, but differ in {found or 'their values'}. Open them apart, or if they are "
+        "different members, give them different labels."
+    )
+
+
+def _side_by_side(parts: list[Part], what: str) -> list[Part]:
+    """Parts of the same times, rid of what they disagree about in time, and flagged alike."""
+    first, time = parts[0], parts[0].time
+    for part in parts[1:]:
+        if not np.array_equal(part.timestamps, first.timestamps):
+            spans = [
+                f"{p.data[time].size} steps from {p.data[time].values[0]} to "
+                f"{p.data[time].values[-1]} in {p.path.name}"
+                for p in (first, part)
+            ]
+            raise InputError(
+                f"The files' {what} cover different times: {spans[0]}, and {spans[1]}. Every file "
+                f"needs the same members, and all {what} the same times; is a file missing?"
+            )
+    dropped = [
+        name
+        for name in _disputed(parts)
+        if _is_temporal(first.data.variables[name]) and {*first.data[name].dims} <= {first.dim}
+    ]
+    alike = [part.data.drop_vars(dropped, errors="ignore") for part in parts]
+    if time in first.data.variables:
+        alike = [data.assign_coords({time: first.data.variables[time]}) for data in alike]
+    if any("expver" in data.coords for data in alike):
+        late = np.any([provisional_steps(data, time) for data in alike], axis=0)
+        alike = [flagged(data, [first.dim], late) for data in alike]
+    return [replace(part, data=data) for part, data in zip(parts, alike, strict=True)]
+
+
+def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
+    member = sorter.member
+    members = [_joined_periods(own) for own in sorter(parts)]
+    if len(members) == 1:
+        return members[0]
+    members = _side_by_side(members, "members")
+    gaining = [n for n in _disputed(members, member) if n != member and not members[0].data[n].ndim]
+    members = [
+        run if member in run.data.dims else replace(run, data=run.data.expand_dims(member))
+        for run in members
+    ]
+    data = _concatenated(members, member, gaining)
+    if member in data.coords and len({*names.keys(data[member].values)}) < data.sizes[member]:
+        if not any(
+            names.is_naming(n) and c.dims == (member,)
+            for n, c in data.coords.items()
+            if n != member
+        ):
+            raise InputError(
+                f"Some members of {members[0].field.name} are in several files: together they have "
+                f"{data[member].values.tolist()}. Leave out the copies."
+            )
+        data = data.assign_coords({member: np.arange(data.sizes[member])})
+    return replace(members[0], data=data.sortby(member))
+
+
+def _levels(data: xr.Dataset, leads: bool = False) -> list[Hashable]:
+    coords = data.coords.variables.items()
+    return [n for n, c in coords if cf.is_level(n, c) or (leads and c.dtype.kind == "m")]
+
+
+def _joined_levels(parts: list[Part], sorter: runs.Sorter, leads: bool) -> Part:
+    """One variable's files, which may each hold some of its levels."""
+    first = parts[0].data
+    for name in _levels(first, leads):
+        if any(name not in part.data.coords for part in parts):
+            continue
+        by_level: dict[frozenset, list[Part]] = {}
+        for part in parts:
+            by_level.setdefault(frozenset(names.keys(part.data[name].values)), []).append(part)
+        disjoint = sum(map(len, by_level)) == len(frozenset().union(*by_level))
+        if len(by_level) > 1 and disjoint and first[name].dims in ((), (name,)):
+            levels = [_joined_levels(own, sorter, leads) for own in by_level.values()]
+            levels = [
+                own if name in own.data.dims else replace(own, data=own.data.expand_dims(name))
+                for own in levels
+            ]
+            levels = _side_by_side(levels, f"levels ({name})")
+            return replace(levels[0], data=_concatenated(levels, name, ()).sortby(name))
+    return _joined_members(parts, sorter)
+
+
+def _with_own_levels(parts: list[Part]) -> list[Part]:
+    """Where variables disagree about a lone level, each keeps its own, as in height_uas."""
+    disputed = {
+        name
+        for one, other in permutations([part.data for part in parts], 2)
+        for name in _levels(one)
+        if name in other.coords and not one.variables[name].equals(other.variables[name])
+    }
+
+    def own(part: Part) -> xr.Dataset:
+        lone = [name for name in disputed & {*part.data.coords} if not part.data[name].ndim]
+        return part.data.rename({name: f"{name}_{part.field.name}" for name in lone})
+
+    return [replace(part, data=own(part)) for part in parts]
+
+
+def _padded(parts: list[Part]) -> list[Part]:
+    """Variables of the same files on all their times, as where rain lacks a forecast's first step.
+
+    No file can be missing, and the variables cannot be opened apart, so the rest is left to a fit.
+    """
+    time = parts[0].time
+    if all(np.array_equal(part.timestamps, parts[0].timestamps) for part in parts):
+        return parts
+    times = np.unique(np.concatenate([part.data[time].values for part in parts]))
+    padded = []
+    for part in parts:
+        data = part.data.swap_dims({part.dim: time})
+        along = [
+            name
+            for name, c in data.coords.items()
+            if time in c.dims and name not in (time, "expver")
+        ]
+        data = data.drop_vars(along).reindex({time: times}, fill_value={"expver": "0001"})
+        padded.append(replace(part, data=data))
+    return padded
+
+
+def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
+    first, *others = [part.data for part in _side_by_side(variables, "variables")]
+    for one, other in permutations(variables, 2):
+        if lone := [n for n in other.data.dims if n in one.data.coords and not one.data[n].ndim]:
+            raise InputError(
+                f"{one.field.name} has the one {lone[0]} {one.data[lone[0]].values}, but "
+                f"{other.field.name} has several. Is a file missing? Otherwise open them apart."
+            )
+    merged = [first]
+    for data in others:
+        for earlier in merged:
+            data = in_same_order(data, earlier)
+        merged.append(data)
+    coords = {name for data in merged for name in data.coords}
+    merged += [data.drop_vars(coords & {*data.coords}) for data in static]
+    return xr.merge(merged, compat="override", join="exact", combine_attrs="override")

@@ -1,0 +1,127 @@
+"""Writing a state as a Zarr store, in which the full chunks of an earlier save are hard links."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xosg._state import containers
+from xosg._state.series import Stored
+from xosg._state.state import Mosaic
+from xosg._store import atomic, origins
+from xosg._store.columns import Column, columns_of, compacted, steps_in_place
+
+_METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
+
+
+def holds_only_arrays(store: Path) -> bool:
+    return all(e.name in _METADATA or (e / ".zarray").exists() for e in store.iterdir())
+
+
+def _folder(column: Column) -> Path:
+    return Path(column.group.lstrip("/"), column.name)
+
+
+def _linkable_steps(column: Column, target: Path, compact: bool) -> int:
+    """How many leading steps the target has already, just as they would be written."""
+    try:
+        stored = json.loads((target / _folder(column) / ".zarray").read_bytes())
+        alike = stored["chunks"] == [*column.chunks] and stored["compressor"]["id"] == "blosc"
+    except (OSError, ValueError, KeyError, TypeError):
+        return 0
+    alike = alike and origins.is_compact(target) == compact
+    return steps_in_place(column.series, target) if alike else 0
+
+
+def _detach(columns: list[Column], kept: list[int], target: Path) -> set[str]:
+    """Read in what the state needs of the target that will move. Give the versions still needed."""
+    versions = set()
+    for column, steps in zip(columns, kept, strict=True):
+        for index, piece in enumerate(column.series.pieces):
+            if isinstance(piece, Stored) and isinstance(piece.origin, origins.ZarrOrigin):
+                start = 0 if index else steps
+                if piece.origin.path == target and (column.series.rows_of(index) >= start).any():
+                    piece.detach(start, checked=column.series.checksums is not None)
+                versions.add(piece.origin.version)
+    return versions
+
+
+def write(mosaic: Mosaic, draft: Path, target: Path, compact: bool) -> None:
+    import numcodecs
+    import zarr
+
+    nodes, columns = containers.to_nodes(mosaic), columns_of(mosaic)
+    dims = [str(nodes[column.group][column.name].dims[0]) for column in columns]
+    kept: dict[str, int] = {}
+    for dim, column in zip(dims, columns, strict=True):
+        steps = _linkable_steps(column, target, compact)
+        kept[dim] = min(kept.get(dim, steps), steps)
+    in_use = _detach(columns, [kept[dim] for dim in dims], target)
+    if compact:
+        mosaic = mosaic.mapped(lambda s: compacted(s, kept.get(s.layout.time, 0)))
+        nodes, columns = containers.to_nodes(mosaic), columns_of(mosaic)
+    nodes["/"].attrs |= origins.next_version(target, kept, in_use, compact)
+    codec = numcodecs.Blosc("zstd", 6) if compact else numcodecs.Blosc("lz4", 1)
+    for group, data in nodes.items():
+        chunks = {column.name: column.chunks for column in columns if column.group == group}
+        _skeleton(data, chunks, codec).to_zarr(
+            draft,
+            group=group,
+            mode="w",
+            zarr_format=2,
+            compute=False,
+            consolidated=False,
+            safe_chunks=False,
+        )
+    for dim, column in zip(dims, columns, strict=True):
+        folder, whole_chunks = _folder(column), kept[dim] // column.chunks[0]
+        for index in range(whole_chunks):
+            key = ".".join([str(index), *"0" * (len(column.chunks) - 1)])
+            atomic.link(target / folder / key, draft / folder / key)
+        array = zarr.open_array(draft / folder, mode="r+", zarr_format=2)
+        for part, values in column.slabs(whole_chunks * column.chunks[0]):
+            array[part] = values
+    _consolidate(draft)
+
+
+def _skeleton(data: xr.Dataset, chunks: dict[str, tuple[int, ...]], codec: Any) -> xr.Dataset:
+    """With dask placeholders for the columns, which compute=False declares and does not write."""
+    import dask.array
+
+    data = data.copy()
+    for name in chunks:
+        old = data.variables[name]
+        empty = dask.array.empty(old.shape, dtype=old.dtype, chunks=-1)
+        data[name] = xr.Variable(old.dims, empty, old.attrs, old.encoding)
+    for key, variable in data.variables.items():
+        whole = tuple(max(length, 1) for length in variable.shape)
+        variable.encoding |= {"compressors": [codec], "chunks": chunks.get(str(key), whole)}
+    return data
+
+
+def _consolidate(store: Path) -> None:
+    import zarr
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the user's files
+        zarr.consolidate_metadata(str(store), zarr_format=2)
+
+
+def carry_over(old: Path, draft: Path, nodes: Mapping[str, xr.Dataset]) -> bool:
+    """Link the groups and files that are no part of the old state. Say whether all could be."""
+    entries = [
+        entry.relative_to(old)
+        for group, data in nodes.items()
+        for entry in (old / group.lstrip("/")).iterdir()
+        if entry.name not in {*_METADATA, *data.variables}
+        and f"/{entry.relative_to(old).as_posix()}" not in nodes
+    ]
+    free = [e for e in entries if (draft / e).parent.is_dir() and not (draft / e).exists()]
+    for entry in free:
+        atomic.link(old / entry, draft / entry)
+    if any((draft / entry / ".zgroup").exists() for entry in free):
+        _consolidate(draft)
+    return len(free) == len(entries)
