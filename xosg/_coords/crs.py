@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import units
 from xosg._runtime import require
 from xosg.errors import InputError
@@ -28,7 +29,7 @@ def describes_crs(variable: xr.Variable) -> bool:
 
 def parsed(system: object, what: str) -> "pyproj.CRS":
     """From anything that pyproj takes for a system, or from the attributes of a grid mapping."""
-    require("pyproj", "geo", f"Placing {what}")
+    require("pyproj", "geo", "Placing " + what)
     import pyproj
 
     try:
@@ -39,8 +40,8 @@ def parsed(system: object, what: str) -> "pyproj.CRS":
         )
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
         raise InputError(
-            f"The coordinate system of {what} cannot be read ({error}). Correct it, or give "
-            "degrees of longitude and latitude."
+            "The coordinate system of " + what + f" cannot be read ({error}).",
+            advice="Correct it, or give degrees of longitude and latitude.",
         ) from error
 
 
@@ -58,8 +59,8 @@ def to_degrees(
         return pyproj.Transformer.from_crs(crs, "OGC:CRS84", always_xy=True).transform
     except pyproj.exceptions.ProjError as error:
         raise InputError(
-            f"The coordinate system of {what}, {crs.name}, is not tied to the Earth. Give degrees "
-            "of longitude and latitude."
+            "The coordinate system of " + what + f", {crs.name}, is not tied to the Earth.",
+            advice="Give degrees of longitude and latitude.",
         ) from error
 
 
@@ -101,8 +102,8 @@ def grid_positions(
         if size is None:
             raise InputError(
                 f"{axis.name} has units {own!r}, which do not suit the projection of "
-                f"{mapping.name} ({attrs.get('grid_mapping_name', crs.name)}). Set its units "
-                "attribute, such as 'm' or 'km'."
+                f"{mapping.name} ({attrs.get('grid_mapping_name', crs.name)}).",
+                advice=in_python("Set its units attribute, such as 'm' or 'km'."),
             )
         axes.append(axis.variable.to_base_variable().astype(float) * (size / unit))
     sizes = {**y.sizes, **x.sizes}

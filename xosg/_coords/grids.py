@@ -9,11 +9,13 @@ import scipy
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import Phrase, in_python
 from xosg._coords import cf, names, stations
 from xosg._sphere import domains, sphere
 from xosg._sphere.domains import TOLERANCE, Outline
 from xosg.errors import InputError
 
+POSITION_AXES = Phrase("axes={'lat': ..., 'lon': ...}", "--axis lat=NAME --axis lon=NAME")
 _LONE_CELL = 0.5
 _REACH = np.radians(TOLERANCE) * np.sqrt(2)
 _DEGREES_IN = {"rad": 180 / np.pi, "radian": 180 / np.pi, "grad": 0.9, "gon": 0.9}
@@ -42,7 +44,10 @@ class Grid:
         for name, standard, units in ((lat, "latitude", "north"), (lon, "longitude", "east")):
             variable = data.variables[name]
             if variable.dtype.kind not in "iuf":
-                raise InputError(f"The {standard} {name!r} is not a number. Convert it to degrees.")
+                raise InputError(
+                    f"The {standard} {name!r} is not a number.",
+                    advice=in_python("Convert it to degrees."),
+                )
             if factor := _DEGREES_IN.get(
                 str(variable.attrs.get("units")).lower().split("_")[0].rstrip("s")
             ):
@@ -55,9 +60,13 @@ class Grid:
         for name, most in ((lat, 90 + TOLERANCE), (lon, 720)):
             if (far := np.nanmax(np.abs(coords[name].values), initial=0)) > most:
                 raise InputError(
-                    f"{name!r} reaches {far:g}, which is past the pole or the globe. If that is a "
-                    "fill value, drop those cells, or make it and their data NaN; otherwise name "
-                    "degrees of latitude and longitude with axes={'lat': ..., 'lon': ...}."
+                    f"{name!r} reaches {far:g}, which is past the pole or the globe.",
+                    advice=in_python(
+                        "If that is a fill value, drop those cells, or make it and their data NaN."
+                    )
+                    + " Otherwise name degrees of latitude and longitude with "
+                    + POSITION_AXES
+                    + ".",
                 )
         return grid
 
@@ -280,8 +289,8 @@ class GridPoints:
         """Stations may share their places with another's, and still be others."""
         if not np.array_equal(self.cells_in(other.grid, what), other.cells):
             raise InputError(
-                f"The points of {what} that share a place are in another order. Fit it with its "
-                "points in the first one's order."
+                "The points of " + what + " that share a place are in another order.",
+                advice="Fit it with its points in the first one's order.",
             )
 
     def cells_in(self, grid: Grid, what: str) -> ndarray:
@@ -291,10 +300,12 @@ class GridPoints:
             texts = (c.values for c in self.grid.labels.values() if names.is_text(c.values))
             name = "".join(f"{names.keys(text)[lacking[0]]!r} at " for text in texts)
             raise InputError(
-                f"The grid of {what} lacks {len(lacking)} of the {len(self)} points needed, such "
+                "The grid of "
+                + what
+                + f" lacks {len(lacking)} of the {len(self)} points needed, such "
                 f"as {name}longitude {self.grid.lon[lacking[0]]:g}, latitude "
-                f"{self.grid.lat[lacking[0]]:g}. It has {grid}; needed are {self.grid}. Give data "
-                "that cover them, on the same grid and with the same names."
+                f"{self.grid.lat[lacking[0]]:g}. It has {grid}; needed are {self.grid}.",
+                advice="Give data that cover them, on the same grid and with the same names.",
             )
         return found
 

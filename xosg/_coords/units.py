@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING
 
+from xosg._advice import in_python
 from xosg.errors import InputError
 
 if TYPE_CHECKING:
@@ -169,8 +170,10 @@ def conversion(name: str, found: object, wanted: str | None) -> tuple[float, flo
         scale = (ours.size / theirs.size).to("dimensionless").m
     except Exception as error:  # pint raises errors of many unrelated kinds
         raise InputError(
-            f"{name} is in {have!r}, which cannot be converted to {need!r}. Convert it and set its "
-            "units attribute, or correct that attribute if it is wrong."
+            name + f" is in {have!r}, which cannot be converted to {need!r}.",
+            advice=in_python(
+                "Convert it and set its units attribute, or correct that attribute if it is wrong."
+            ),
         ) from error
     return float(f"{scale:.13g}"), float(f"{(ours.zero - theirs.zero) / theirs.size.m:.13g}")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import units
 from xosg._ensemble.layout import Layout, VariableSpec
 from xosg._runtime import warn
@@ -40,8 +41,8 @@ def _is_direction(quantity: VariableSpec) -> bool:
 def warn_of_directions(layout: Layout) -> None:
     if angles := [q.name for q in layout.quantities if _is_direction(q)]:
         warn(
-            f"{', '.join(angles)}: a direction is fitted as a plain number, so 359° is far from "
-            "1°. Fit the two components instead."
+            f"{', '.join(angles)}: a direction is fitted as a number, so 359° is far from 1°.",
+            advice="Fit the two components instead.",
         )
 
 
@@ -100,9 +101,11 @@ class SeriesSample:
                 warn(
                     f"{quantity.name} looks like a total accumulated since the start of a "
                     "forecast. Its members would rise and fall, which gives negative amounts "
-                    "between steps. Fit the amount of each step instead (of a table of starts and "
-                    "leads, diff along the leads): "
-                    f"{_remedy(quantity, layout.time_dim, sign, several)}"
+                    "between steps.",
+                    advice=in_python(
+                        "Fit the amount of each step instead (of a table of starts and leads, diff "
+                        f"along the leads): {_remedy(quantity, layout.time_dim, sign, several)}"
+                    ),
                 )
 
 

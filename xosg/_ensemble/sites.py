@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import Phrase, in_python, option
 from xosg._coords import cf, names
 from xosg._coords.crs import describes_crs
-from xosg._coords.grids import Grid
+from xosg._coords.grids import POSITION_AXES, Grid
 from xosg._coords.times import Calendar, in_utc
 from xosg._ensemble import tidy
 from xosg._ensemble.axes import NAMES, Axes, Finder, finder_for
@@ -25,6 +26,7 @@ At: TypeAlias = (
 ) | (str | os.PathLike[str])
 _OF_XARRAY = xr.Dataset, xr.DataArray, xr.Coordinates
 _EXAMPLE = "xarray.Dataset(coords={'lat': ('site', [24.7]), 'lon': ('site', [46.7])})"
+_AT = option("at")
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Wanted:
             data = with_digits_as_dates(with_times_decoded(data, axes, hints), axes, hints)
         data, time = on_valid_times(data, axes, hints)
         if empty := [dim for dim, size in data.sizes.items() if not size]:
-            raise InputError(f"at= has nothing along {empty[0]!r}. Check the selection.")
+            raise InputError(
+                _AT + f" has nothing along {empty[0]!r}.", advice="Check the selection."
+            )
         time = time if time in data.variables else None
         finder = Finder(data, {role: name for role, name in axes.items() if role != "time"}, hints)
         if time is not None:
@@ -56,15 +60,24 @@ class Wanted:
         if time is None:
             if grid is None:
                 raise InputError(
-                    f"Found neither positions nor times in at=, which has "
-                    f"{sorted(map(str, data.variables))}. Give them as in {_EXAMPLE}, or name them "
-                    "with axes={'lat': ..., 'lon': ...}."
+                    "Found neither positions nor times in "
+                    + _AT
+                    + f", which has {sorted(map(str, data.variables))}.",
+                    advice=Phrase(
+                        f"Give them as in {_EXAMPLE}",
+                        "Give a CSV file with the columns name,latitude,longitude",
+                    )
+                    + ", or name them with "
+                    + POSITION_AXES
+                    + ".",
                 )
             return cls(grid)
         if grid is None:
             _check_only_times(finder, layout, listed=not isinstance(at, _OF_XARRAY))
-        advice = f"Give times such as xarray.date_range(..., calendar={calendar.name!r})."
-        calendar.check_same(Calendar.of(data[time].values), "at=", advice * calendar.dated)
+        advice = in_python(
+            f"Give times such as xarray.date_range(..., calendar={calendar.name!r})."
+        )
+        calendar.check_same(Calendar.of(data[time].values), _AT, advice if calendar.dated else "")
         times, dim = data[time].values, str(data[time].dims[0])
         # Valid times may lie along a forecast's leads, or along a copy of themselves.
         keeps_dim = (time, dim) == (layout.time, layout.time_dim) or (
@@ -95,12 +108,12 @@ def _as_dataset(at: At, time: str, calendar: Calendar) -> xr.Dataset:
             return tidy.as_dataset(xr.Dataset(coords=at))
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"at= is no dict of coordinates ({error}). Give {_EXAMPLE}."
+                f"at= is no dict of coordinates ({error}).", advice=f"Give {_EXAMPLE}."
             ) from error
     raise InputError(
-        f"at= is a {type(at).__name__}. Give a Dataset or DataArray with positions or times, as in "
-        f"{_EXAMPLE}; or a DataFrame or CSV file of sites; or a DatetimeIndex. For an area, "
-        "use region=."
+        f"at= is a {type(at).__name__}.",
+        advice=f"Give a Dataset or DataArray with positions or times, as in {_EXAMPLE}; or a "
+        "DataFrame or CSV file of sites; or a DatetimeIndex. For an area, use region=.",
     )
 
 
@@ -118,7 +131,7 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     if hasattr(table, "geometry") and hasattr(table, "to_crs"):
         points = (table.to_crs(4326) if table.crs else table).geometry
         if not (points.geom_type == "Point").all():
-            raise InputError("at= takes points. For an area, use region=.")
+            raise InputError("at= takes points.", advice="For an area, use region=.")
         table = pd.DataFrame(table.drop(columns=points.name)).assign(lat=points.y, lon=points.x)
     dim = table.index.name or "site"
     columns = {str(name): (dim, np.asarray(column)) for name, column in table.items()}
@@ -150,9 +163,10 @@ def _check_only_times(finder: Finder, layout: Layout, *, listed: bool) -> None:
         and (listed or any(size > 1 and dim not in known for dim, size in v.sizes.items()))
     ):
         raise InputError(
-            f"at= has times, and {others}, but no latitude and longitude. If those are among them, "
-            "name them with axes={'lat': ..., 'lon': ...}. For the state's own points, give the "
-            "times alone."
+            _AT + f" has times, and {others}, but no latitude and longitude.",
+            advice="If those are among them, name them with "
+            + POSITION_AXES
+            + ". For the state's own points, give the times alone.",
         )
 
 
@@ -160,8 +174,11 @@ def _check_not_a_track(finder: Finder, time: str) -> None:
     if _has_sites_along(finder, time):
         dim = finder.dims_of(time)[0]
         raise InputError(
-            f"The times and the positions of at= both lie along {dim!r}. Members are drawn at "
-            f"every site and every time: drop {time!r}, or give it a dimension of its own."
+            "The times and the positions of " + _AT + f" both lie along {dim!r}.",
+            advice=in_python(
+                f"Members are drawn at every site and every time: drop {time!r}, or give it a "
+                "dimension of its own."
+            ),
         )
 
 
@@ -170,8 +187,8 @@ def _check_no_members_along_sites(finder: Finder) -> None:
     for name in finder.candidates("member"):
         if _has_sites_along(finder, name):
             raise InputError(
-                f"at= has {name!r} along its sites, and that is a name for members. Give it "
-                f"another name, such as 'site_{name}'."
+                _AT + f" has {name!r} along its sites, and that is a name for members.",
+                advice=in_python(f"Give it another name, such as 'site_{name}'."),
             )
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xosg._advice import Phrase
 from xosg._basis.regions import Shape, as_region
 from xosg._ensemble import tidy
 from xosg._readers import cds_reply
@@ -123,7 +124,9 @@ def fetch(
     >>> files = xosg.fetch("ARP", "2014-01", "2014-03", directory="era5")  # doctest: +SKIP
     """
     if product not in _PRODUCTS:
-        raise InputError(f"product must be one of {', '.join(_PRODUCTS)}, not {product!r}.")
+        raise InputError(
+            f"There is no product {product!r}.", advice=f"It must be one of {', '.join(_PRODUCTS)}."
+        )
     days = _days(start, end)
     order = _Order(product, _names(variables), *_area(region), _folder(directory))
     missing = np.setdiff1d(days, np.concatenate([days[:0], *order.files(days).values()]))
@@ -132,9 +135,14 @@ def fetch(
         _download_all(order, again, missing, client or _connect(), progress)
     files = order.files(days)
     if not files:
-        raise FetchError(f"ERA5 has no whole day from {days[0]} yet. It lags by about five days.")
+        raise FetchError(
+            f"ERA5 has no whole day from {days[0]} yet.", advice="It lags by about five days."
+        )
     if (last := max(held[-1] for held in files.values())) < _period("end", end)[1]:
-        warn(f"ERA5 has whole days only up to {last} so far. Fetch again later for the rest.")
+        warn(
+            f"ERA5 has whole days only up to {last} so far.",
+            advice="Fetch again later for the rest.",
+        )
     return list(files)
 
 
@@ -191,15 +199,17 @@ def _period(name: str, text: object) -> tuple[np.datetime64, np.datetime64]:
         if re.fullmatch(r"\d{4}(-\d\d){0,2}", str(text)):
             period = np.datetime64(str(text))
             return period.astype("datetime64[D]"), (period + 1).astype("datetime64[D]") - 1
-    raise InputError(f"{name} must be like '2014', '2014-03' or '2014-03-10', not {text!r}.")
+    raise InputError(
+        f"{name} is {text!r}.", advice="It must be like '2014', '2014-03' or '2014-03-10'."
+    )
 
 
 def _days(start: object, end: object) -> NDArray:
     first, last = _period("start", start)[0], _period("end", end)[1]
     if last < first:
-        raise InputError(f"end ({end}) is before start ({start}).")
+        raise InputError(f"end ({end}) is before start ({start}).", advice="Swap them.")
     if not cds_reply.FIRST_DAY <= first <= _today():
-        raise InputError(f"ERA5 runs from 1940 to about five days ago, but start is {start}.")
+        raise InputError(f"start is {start}.", advice="ERA5 runs from 1940 to about five days ago.")
     return np.arange(first, min(last, _today()) + 1)
 
 
@@ -215,8 +225,9 @@ def _names(variables: str | Iterable[str]) -> list[str]:
     known = {*_LONG_NAMES, *_ONE_WORD_NAMES}
     if not names or not all(n in known or re.fullmatch(r"\w+_\w+", n) for n in names):
         raise InputError(
-            f"variables must be among {', '.join(_LONG_NAMES)}, or be the CDS's long names, "
-            f"such as 'low_cloud_cover' or 'charnock'; got {variables!r}."
+            f"{variables!r} cannot be fetched.",
+            advice=f"The variables must be among {', '.join(_LONG_NAMES)}, or be the CDS's long "
+            "names, such as 'low_cloud_cover' or 'charnock'.",
         )
     return names
 
@@ -224,7 +235,11 @@ def _names(variables: str | Iterable[str]) -> list[str]:
 def _area(region: Shape | None) -> tuple[NDArray, NDArray]:
     """The rising latitudes and longitudes of the smallest box of grid points around a region."""
     if region is None:
-        raise InputError("fetch needs a region. The globe is Region.box(-180, 180, -90, 90).")
+        raise InputError(
+            "fetch needs a region.",
+            advice="The globe is "
+            + Phrase("Region.box(-180, 180, -90, 90).", "--region=-180,180,-90,90."),
+        )
     cells = np.round(np.divide(as_region(region).bounds, _SPACING), 6)
     west, south = np.floor(cells[::2]).astype(int)
     east, north = np.ceil(cells[1::2]).astype(int)
@@ -235,7 +250,7 @@ def _area(region: Shape | None) -> tuple[NDArray, NDArray]:
 def _folder(directory: str | os.PathLike[str]) -> Path:
     folder = Path(directory).expanduser()
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"directory must be a folder, but {folder} is a file.")
+        raise InputError(f"{folder} is a file.", advice="The directory must be a folder.")
     return folder
 
 
@@ -245,9 +260,9 @@ def _connect() -> Any:
         with warnings.catch_warnings(action="ignore"):  # it warns if the news cannot be read
             client = cdsapi.Client(quiet=True, progress=False, **_PATIENCE)
     except Exception:  # cdsapi raises the bare class
-        raise FetchError(f"The CDS settings are missing or incomplete. {_SET_UP}") from None
+        raise FetchError("The CDS settings are missing or incomplete.", advice=_SET_UP) from None
     if ":" in client.key:
-        raise FetchError(f"The key has the form UID:KEY, which the CDS has retired. {_SET_UP}")
+        raise FetchError("The key has the form UID:KEY, which the CDS has retired.", advice=_SET_UP)
     return client
 
 
@@ -267,10 +282,13 @@ def _download_all(
             try:
                 kept = _download(order, run, client)
             except FetchError as error:
-                raise FetchError(f"Cannot fetch {run[0]} to {run[-1]}: {error}") from None
+                raise FetchError(
+                    f"Cannot fetch {run[0]} to {run[-1]}: {error.problem}", advice=error.advice
+                ) from None
             except OSError as error:
                 raise FetchError(
-                    f"Cannot write in {order.folder}: {error}. Make room, or choose another folder."
+                    f"Cannot write in {order.folder}: {error}.",
+                    advice="Make room, or choose another folder.",
                 ) from None
             lacking = np.setdiff1d(run, kept)
             last = max(kept, default=run[0] - 1)
@@ -323,4 +341,4 @@ def _retrieve(client: Any, request: dict[str, Any], target: Path) -> bool:
         said = said.replace(secret, "<key>")
     said = " ".join(re.sub(r" for url: \S+", ":", said).split())
     advice = next(text for sign, text in _ADVICE.items() if re.search(sign, said, re.IGNORECASE))
-    raise FetchError(f"{said[:300].rstrip('.:')}. {advice}")
+    raise FetchError(f"{said[:300].rstrip('.:')}.", advice=advice)

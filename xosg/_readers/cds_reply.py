@@ -33,7 +33,9 @@ class Expected:
 
 
 def mismatch(found: str) -> FetchError:
-    return FetchError(f"the CDS sent {found}. Try again, or check the request on its web site.")
+    return FetchError(
+        f"the CDS sent {found}.", advice="Try again, or check the request on its web site."
+    )
 
 
 def keep_whole_days(sent: Path, expected: Expected) -> NDArray:
@@ -54,8 +56,10 @@ def keep_whole_days(sent: Path, expected: Expected) -> NDArray:
             stack.enter_context(open_ensemble(folder)).to_netcdf(rewritten)
     except (InputError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         # Advice about the file is of no use, since it is not kept.
-        reason = str(error).replace(str(sent.absolute()), "it").partition(". If ")[0]
-        raise mismatch(f"a file that cannot be used: {' '.join(reason.split())}") from None
+        reason = (getattr(error, "problem", "") or str(error)).replace(str(sent.absolute()), "it")
+        raise mismatch(
+            f"a file that cannot be used: {' '.join(reason.split()).rstrip('.')}"
+        ) from None
     rewritten.replace(sent)
     return days
 

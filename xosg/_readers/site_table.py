@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xosg._advice import Phrase
 from xosg._runtime import warn
 from xosg.errors import InputError
 
@@ -38,20 +39,22 @@ def read_sites(path: str | os.PathLike[str]) -> xr.Dataset:
         text = _decoded(Path(path).expanduser().read_bytes(), str(path))
     except OSError as error:
         raise InputError(
-            f"The file of sites {os.fspath(path)!r} cannot be read: {error.strerror}. Check the "
-            "path. Text is taken for a path: to choose dates, use time=."
+            f"The file of sites {os.fspath(path)!r} cannot be read: {error.strerror}.",
+            advice="Check the path."
+            + Phrase(" Text is taken for a path: to choose dates, use time=.", ""),
         ) from error
     if "\0" in text:
         raise InputError(
-            f"{path} is not a CSV file. Save the sites as CSV; or, if it is a grid, open it and "
-            "pass the Dataset."
+            f"{path} is not a CSV file.",
+            advice="Save the sites as CSV"
+            + Phrase("; or, if it is a grid, open it and pass the Dataset.", "."),
         )
     heading, rows = _table(text, str(path))
     coords = {}
     for role, pattern in _HEADINGS.items():
         found = [i for i, word in enumerate(heading) if pattern.fullmatch(word)]
         if len(found) > 1:
-            raise InputError(f"{path} has {len(found)} columns of {role}. Keep one.")
+            raise InputError(f"{path} has {len(found)} columns of {role}.", advice="Keep one.")
         degrees = [
             _degrees(cells[found[0]], role, f"Line {line} of {path}") for line, cells in rows
         ]
@@ -69,7 +72,10 @@ def _decoded(raw: bytes, path: str) -> str:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
         if b"\0" not in raw:
-            warn(f"{path} is not UTF-8, and is read as Windows-1252. Check the sites' names.")
+            warn(
+                f"{path} is not UTF-8, and is read as Windows-1252.",
+                advice="Check the sites' names.",
+            )
         return raw.decode("cp1252", "replace")
 
 
@@ -85,7 +91,9 @@ def _table(text: str, path: str) -> tuple[list[str], list[Row]]:
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
-            raise InputError(f"{path} cannot be read as CSV: {error}. Check its quotes.") from error
+            raise InputError(
+                f"{path} cannot be read as CSV: {error}.", advice="Check its quotes."
+            ) from error
         for index, (_, cells) in enumerate(rows):
             heading = list(map(_word, cells))
             comment = delimiter == " " and cells[:1] == ["#"]
@@ -93,7 +101,7 @@ def _table(text: str, path: str) -> tuple[list[str], list[Row]]:
                 return heading, _body(rows[index + 1 :], heading, path)
     first = text.strip().partition("\n")[0].strip()[:80]
     raise InputError(
-        f"{path} has no columns of latitude and longitude: it begins {first!r}. {_LAYOUT}"
+        f"{path} has no columns of latitude and longitude: it begins {first!r}.", advice=_LAYOUT
     )
 
 
@@ -109,14 +117,14 @@ def _body(rows: list[Row], heading: list[str], path: str) -> list[Row]:
             continue
         if any(cells[width:]):
             raise InputError(
-                f"Line {line} of {path} has {len(cells)} cells, and the heading {width}. Put names "
-                "or decimals that hold a comma in quotes."
+                f"Line {line} of {path} has {len(cells)} cells, and the heading {width}.",
+                advice="Put names or decimals that hold a comma in quotes.",
             )
         body.append((line, cells + [""] * (len(heading) - len(cells))))
     if len(body) > 2 and _word(body[-1][1][0]) in _SUMMARIES:
         warn(f"Line {body.pop()[0]} of {path} is taken for a summary of the others, and left out.")
     if not body:
-        raise InputError(f"{path} lists no sites. {_LAYOUT} Each further row is a site.")
+        raise InputError(f"{path} lists no sites.", advice=f"{_LAYOUT} Each further row is a site.")
     return body
 
 
@@ -130,7 +138,9 @@ def _degrees(cell: str, role: str, where: str) -> float:
         sign = (None if minus else _SIGNS[role].get(side)) if side else -1 if minus == "-" else 1
         if sign and size <= (90 if role == "latitude" else 360):
             return sign * size
-    raise InputError(f"{where} has the {role} {cell!r}. Give degrees, such as 24.5 or -3.25.")
+    raise InputError(
+        f"{where} has the {role} {cell!r}.", advice="Give degrees, such as 24.5 or -3.25."
+    )
 
 
 def _name_column(heading: list[str], rows: list[Row]) -> int | None:

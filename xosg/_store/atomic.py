@@ -33,12 +33,12 @@ def resolved(path: str | os.PathLike[str]) -> Path:
     """Where a file or folder on a disk is, or would be."""
     if _URL.match(os.fspath(path)):
         raise InputError(
-            f"{os.fspath(path)} is a URL, and xosg needs a path on a disk. Work on a local copy, "
-            "and transfer that."
+            f"{os.fspath(path)} is a URL, and xosg needs a path on a disk.",
+            advice="Work on a local copy, and transfer that.",
         )
     given = Path(path).expanduser()
     if given.exists() and (kind := _SPECIAL.get(stat.S_IFMT(given.stat().st_mode))):
-        raise InputError(f"{given} is a {kind}, not a file. Give a file's name.")
+        raise InputError(f"{given} is a {kind}, not a file.", advice="Give a file's name.")
     return given.resolve()
 
 
@@ -48,7 +48,7 @@ def _hidden_sibling(path: Path, suffix: str) -> Path:
 
 def _check_folder(path: Path) -> None:
     if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
+        raise InputError(f"The folder {path.parent} does not exist.", advice="Make it first.")
 
 
 @contextmanager
