@@ -132,7 +132,9 @@ def synthetic_ensemble(
 
 def _whole(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(
+            f"{name} cannot be {value!r}.", advice=f"It must be a whole number of at least {least}."
+        )
     return int(value)
 
 
@@ -143,7 +145,7 @@ def _float_type(dtype: Any) -> str:
                 return name
         except TypeError:
             break
-    raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+    raise InputError(f"dtype cannot be {dtype!r}.", advice="It must be 'float32' or 'float64'.")
 
 
 def _offsets(slow: Mapping[float, float] | None) -> tuple[tuple[float, float], ...]:
@@ -154,15 +156,18 @@ def _offsets(slow: Mapping[float, float] | None) -> tuple[tuple[float, float], .
         if all(steps >= 1 and 0 <= size < np.inf for steps, size in offsets):
             return offsets
     raise InputError(
-        "slow maps time scales of at least 1 step to standard deviations of at least 0 m/s, such "
-        f"as {{240: 0.05}}; got {slow!r}."
+        f"slow cannot be {slow!r}.",
+        advice="It maps time scales of at least 1 step to standard deviations of at least 0 m/s, "
+        "such as {240: 0.05}.",
     )
 
 
 def _block_length(chunks: Any, steps: int) -> int:
     if isinstance(chunks, Mapping):
         if set(chunks) != {"time"}:
-            raise InputError(f"chunks splits only time: pass {{'time': steps}}, not {chunks!r}.")
+            raise InputError(
+                f"chunks splits only time; got {chunks!r}.", advice="Pass {'time': steps}."
+            )
         chunks = chunks["time"]
     return steps if chunks == -1 else _whole("chunks", chunks)
 
@@ -173,8 +178,9 @@ def _times(start: Any, steps: int, freq: str) -> pd.DatetimeIndex:
         time = pd.date_range(first, periods=steps, freq=freq, unit="ns")
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
-            f"Cannot make {steps} steps of freq={freq!r} from start={start!r}. Pass a start such "
-            "as '2014-01-01' and a freq such as '3h', and stay within the years 1678 to 2261."
+            f"Cannot make {steps} steps of freq={freq!r} from start={start!r}.",
+            advice="Pass a start such as '2014-01-01' and a freq such as '3h', and stay within "
+            "the years 1678 to 2261.",
         ) from error
     return time if time.tz is None else time.tz_convert(None)
 
@@ -194,12 +200,17 @@ def _ticks(time: pd.DatetimeIndex, freq: str) -> NDArray:
         lengths = np.unique(np.diff(count(sample)))
         if len(lengths) == 1 and lengths[0] > 0:
             return count(time[:1]) // lengths[0] + np.arange(len(time))
-    raise InputError(f"freq must be a regular forward step, such as '3h' or 'MS', not {freq!r}.")
+    raise InputError(
+        f"freq cannot be {freq!r}.",
+        advice="It must be a regular forward step, such as '3h' or 'MS'.",
+    )
 
 
 def _grid(box: Sequence[float], spacing: float) -> tuple[NDArray, NDArray]:
     if not (isinstance(spacing, Real) and 0 < float(spacing) <= 180):
-        raise InputError(f"spacing must be above 0 and at most 180 degrees, not {spacing!r}.")
+        raise InputError(
+            f"spacing cannot be {spacing!r}.", advice="It must be above 0 and at most 180 degrees."
+        )
     west, width, south, north = _checked_box(box)
     rows = int((north - south) / spacing + _ROUNDING) + 1
     columns = min(int(width / spacing + _ROUNDING) + 1, int(np.ceil(360 / spacing - _ROUNDING)))
@@ -209,17 +220,18 @@ def _grid(box: Sequence[float], spacing: float) -> tuple[NDArray, NDArray]:
 
 def _checked_box(box: Sequence[float]) -> tuple[float, float, float, float]:
     """The west edge, the width, and the south and north edges."""
-    message = (
-        "box must be (west, east, south, north) in degrees, at most 360 wide and with "
-        f"-90 <= south <= north <= 90, not {box!r}."
+    refusal = InputError(
+        f"box cannot be {box!r}.",
+        advice="It must be (west, east, south, north) in degrees, at most 360 wide and with "
+        "-90 <= south <= north <= 90.",
     )
     try:
         west, east, south, north = map(float, box)
     except (TypeError, ValueError) as error:
-        raise InputError(message) from error
+        raise refusal from error
     width = east - west if east >= west else east - west + 360
     if not (0 <= width <= 360 and -90 <= south <= north <= 90):
-        raise InputError(message)
+        raise refusal
     return west, width, south, north
 
 

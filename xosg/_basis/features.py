@@ -10,6 +10,7 @@ from typing import Any
 
 import shapely
 
+from xosg._advice import Phrase, in_python
 from xosg._runtime import require, warn
 from xosg.errors import InputError
 
@@ -77,8 +78,8 @@ def _parsed(content: str | bytes, origin: str) -> Any:
         except ValueError as error:
             failure = error
     raise InputError(
-        f"The region {origin[:80]!r} could not be read as GeoJSON: {failure}. Give GeoJSON, a "
-        "shapefile, a zipped shapefile or a GeoPackage."
+        f"The region {origin[:80]!r} could not be read as GeoJSON: {failure}.",
+        advice="Give GeoJSON, a shapefile, a zipped shapefile or a GeoPackage.",
     )
 
 
@@ -93,8 +94,9 @@ def _from_geojson(document: Mapping[str, Any], title: str) -> Features:
         crs = stated.get("name", stated.get("code", stated or None))
     except (KeyError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
         raise InputError(
-            f"The region is not valid GeoJSON ({error!r}). Give a geometry, a Feature or a "
-            "FeatureCollection; for several named regions, call .osg.fit_mosaic."
+            f"The region is not valid GeoJSON ({error!r}).",
+            advice="Give a geometry, a Feature or a FeatureCollection"
+            + Phrase("; for several named regions, call .osg.fit_mosaic.", "."),
         ) from error
     properties = [_identifier(item) | (item.get("properties") or {}) for item in items]
     plain = str(crs).endswith(("CRS84", ":4326"))
@@ -112,7 +114,10 @@ def _from_file(path: Path) -> Features:
             head = file.read(16)
             content = None if head.startswith(_GIS_MAGIC) else head + file.read()
     except OSError as error:
-        raise InputError(f"The region {str(path)!r} could not be read: {error}.") from error
+        raise InputError(
+            f"The region {str(path)!r} could not be read: {error}.",
+            advice="Give the path of a file that you can read.",
+        ) from error
     if content is not None:
         return _from_geojson(_parsed(content, str(path)), path.stem)
     geopandas = require("geopandas", "geo", f"Reading the region {path.name}")
@@ -121,21 +126,24 @@ def _from_file(path: Path) -> Features:
         layers = geopandas.list_layers(source).dropna()["name"].tolist()
         if len(layers) > 1:
             raise InputError(
-                f"{path} has the layers {layers}. Pass one: "
-                f"geopandas.read_file(path, layer={layers[0]!r})."
+                f"{path} has the layers {layers}.",
+                advice=in_python(
+                    f"Pass one: geopandas.read_file(path, layer={layers[0]!r}).", "to_file"
+                ),
             )
         frame = geopandas.read_file(source, layer=layers[0])
     except InputError:
         raise
     except Exception as error:  # GDAL's readers have errors of their own
         raise InputError(
-            f"The region {str(path)!r} could not be read ({error}). A shapefile needs its .shx, "
-            ".dbf and .prj files beside it."
+            f"The region {str(path)!r} could not be read ({error}).",
+            advice="A shapefile needs its .shx, .dbf and .prj files beside it.",
         ) from error
     if frame.crs is None:
         warn(
             f"{path} names no coordinate system, so it is taken for degrees of longitude and "
-            "latitude. Otherwise pass geopandas.read_file(path).set_crs(...)."
+            "latitude.",
+            advice=in_python("Otherwise pass geopandas.read_file(path).set_crs(...).", "to_file"),
         )
     frame = frame[frame.geometry.notna()]
     rows = frame.drop(columns=frame.geometry.name).to_dict("index").values()
@@ -151,5 +159,7 @@ def _shapefile_in(path: Path) -> str:
             if name.lower().endswith((".shp", ".gpkg")) and not Path(name).name.startswith(".")
         ]
     if len(found) != 1:
-        raise InputError(f"{path} holds the shapefiles {found}. Unzip it, and give one shapefile.")
+        raise InputError(
+            f"{path} holds the shapefiles {found}.", advice="Unzip it, and give one shapefile."
+        )
     return f"/vsizip/{{{path.absolute()}}}/{found[0]}"

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg import _options as options
+from xosg._advice import Phrase, option
 from xosg._basis.basis import Basis
 from xosg._basis.maps import on_own_grid, read_basis
 from xosg._basis.regions import RegionLike, as_region
@@ -33,8 +34,9 @@ class BasisOptions:
             and slepian.LEAST_EIGENVALUE <= self.threshold < 1
         ):
             raise InputError(
-                f"threshold is the least eigenvalue kept, from {slepian.LEAST_EIGENVALUE:g} up to "
-                f"but not including 1; got {self.threshold!r}."
+                f"threshold is the least eigenvalue kept; got {self.threshold!r}.",
+                advice=f"Pass a number from {slepian.LEAST_EIGENVALUE:g} up to but not including "
+                "1.",
             )
 
 
@@ -65,9 +67,10 @@ class GriddedRegion:
         shape = as_region(region)
         if not grid.placed:
             raise InputError(
-                f"The region {shape.name} cannot be placed on this rotated grid, whose pole is not "
-                "given. Use a mask; or give the data their grid_mapping or 2-D latitude and "
-                "longitude, which for a state means before fitting."
+                f"The region {shape.name} cannot be placed on this rotated grid, whose pole is "
+                "not given.",
+                advice="Use a mask; or give the data their grid_mapping or 2-D latitude and "
+                "longitude, which for a state means before fitting.",
             )
         return cls(
             grid, shape.name, known & shape._domain.contains(grid.lon, grid.lat), shape._domain
@@ -76,8 +79,8 @@ class GriddedRegion:
     def check_not_empty(self) -> None:
         if not self.inside.any():
             raise InputError(
-                f"The region {self.name} holds no point of the grid, which has {self.grid}. "
-                "Choose a region that overlaps it; longitude comes before latitude."
+                f"The region {self.name} holds no point of the grid, which has {self.grid}.",
+                advice="Choose a region that overlaps it; longitude comes before latitude.",
             )
 
     def area(self, usable: ndarray | None = None) -> Domain:
@@ -137,8 +140,10 @@ class GriddedRegion:
         values = slepian.fix_signs(values[: slepian.resolvable(values)])
         if asked.modes and len(values) < asked.modes:
             warn(
-                f"modes={asked.modes} was asked for, but {len(grid_points)} points at band limit "
-                f"{bandlimit} resolve only {len(values)}, which are used."
+                option("modes", asked.modes)
+                + f" was asked for, but {len(grid_points)} points at band limit {bandlimit} "
+                f"resolve only {len(values)}, which are used.",
+                advice="Ask for no more than that, or use a larger region or a finer grid.",
             )
         attrs = {"region": self.name, "bandlimit": bandlimit, "domain": area.text}
         attrs["shannon_number"] = slepian.shannon_number(area, bandlimit)
@@ -172,8 +177,13 @@ def _default_bandlimit(
             "All of this grid's detail would take about "
             f"{slepian.expected_modes(area, natural):,.0f} spatial patterns (modes), too many for "
             f"one region. So they resolve features down to {180 / lowered:.2g}° across, not "
-            f"{180 / natural:.2g}° (the band limit, {natural}, is lowered to {lowered}). Set "
-            "bandlimit= or modes= to choose, or keep the detail with .osg.fit_mosaic()."
+            f"{180 / natural:.2g}° (the band limit, {natural}, is lowered to {lowered}).",
+            advice="Set "
+            + option("bandlimit")
+            + " or "
+            + option("modes")
+            + " to choose, or keep the detail with "
+            + Phrase(".osg.fit_mosaic().", "Python's .osg.fit_mosaic()."),
         )
     return min(natural, lowered)
 
@@ -183,8 +193,12 @@ def _from_ready(ready: Basis, grid_points: GridPoints, asked: BasisOptions) -> B
         ready.values
     ):
         raise InputError(
-            f"The region is a ready basis of {len(ready.values)} modes, so bandlimit= cannot "
-            "change it and modes= can only shorten it. Leave them out, or give the region itself."
+            f"The region is a ready basis of {len(ready.values)} modes, so "
+            + option("bandlimit")
+            + " cannot change it and "
+            + option("modes")
+            + " can only shorten it.",
+            advice="Leave them out, or give the region itself.",
         )
     keep = slice(asked.modes)
     values = ready.values[keep][
@@ -193,8 +207,10 @@ def _from_ready(ready: Basis, grid_points: GridPoints, asked: BasisOptions) -> B
     if (independent := slepian.resolvable(values, worst=1e6)) < len(values):
         raise InputError(
             f"Only the first {independent} of the basis' {len(values)} modes are independent on "
-            f"the {len(grid_points)} points with data. "
-            + (f"Pass modes={independent}." if independent else "Drop the modes that are 0 there.")
+            f"the {len(grid_points)} points with data.",
+            advice="Pass " + option("modes", independent) + "."
+            if independent
+            else "Drop the modes that are 0 there.",
         )
     eigenvalues = None if ready.eigenvalues is None else ready.eigenvalues[keep]
     return replace(
@@ -229,9 +245,9 @@ def _mask_by_labels(mask: xr.DataArray, grid: Grid) -> ndarray | None:
 def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str]) -> ndarray:
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise InputError(
-            f"A mask is true or false at each cell; this one holds other {mask.dtype} values. "
-            "Compare it with something, as in mask > 0.5 or mask == 3. For vertices, use "
-            "xosg.Region.polygon."
+            f"A mask is true or false at each cell; this one holds other {mask.dtype} values.",
+            advice="Compare it with something, as in mask > 0.5 or mask == 3. For vertices, use "
+            "xosg.Region.polygon.",
         )
     if isinstance(mask, xr.DataArray) and {*mask.dims} < {*grid.dims} and grid.rectilinear:
         mask = mask.expand_dims(
@@ -244,14 +260,15 @@ def _mask_cells(mask: xr.DataArray | ndarray, grid: Grid, hints: dict[str, str])
         found = own.find(grid)
         if (found < 0).all():
             raise InputError(
-                f"The mask has {own}, and shares no cell with the data's {grid}. Regrid it."
+                f"The mask has {own}, and shares no cell with the data's {grid}.",
+                advice="Regrid it.",
             )
         return (found >= 0) & values.astype(bool)[found]
     if isinstance(mask, xr.DataArray) and set(mask.dims) == set(grid.dims):
         mask = mask.transpose(*grid.dims)
     if mask.shape != grid.shape:
         raise InputError(
-            f"The mask has shape {mask.shape}, but the grid {grid.sizes}. Give it coordinates, or "
-            "that shape."
+            f"The mask has shape {mask.shape}, but the grid {grid.sizes}.",
+            advice="Give it coordinates, or that shape.",
         )
     return np.asarray(mask, bool).ravel()

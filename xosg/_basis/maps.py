@@ -17,8 +17,8 @@ def read_basis(array: xr.DataArray, axes: Axes | None = None) -> Basis:
     inside = np.isfinite(values).all(axis=0)
     if not inside.any():
         raise InputError(
-            "The basis has no point at which all its modes are finite. Drop the modes that are "
-            "empty, or that lie in another region."
+            "The basis has no point at which all its modes are finite.",
+            advice="Drop the modes that are empty, or that lie in another region.",
         )
     grid_points = GridPoints.of(grid, inside)
     return Basis.of(array, grid_points, values[:, grid_points.cells_in(grid, "the basis")])
@@ -36,6 +36,8 @@ def on_own_grid(
     if extra := [
         d for d in array.dims if d not in (*leading, *found.grid.dims) and array.sizes[d] > 1
     ]:
-        raise InputError(f"The {what} has the further dimensions {extra}. Select along them first.")
+        raise InputError(
+            f"The {what} has the further dimensions {extra}.", advice="Select along them first."
+        )
     values = array.transpose(*leading, ..., *found.grid.dims).values
     return found.grid, values.reshape(*values.shape[: len(leading)], found.grid.size)

@@ -71,7 +71,9 @@ def _basis(found: Gridded, region: RegionLike, asked: BasisOptions) -> Basis:
     empty = [name for name, mask in present.items() if not mask.any()]
     if empty and len(empty) < len(variables):
         warn(
-            f"{', '.join(empty)}: missing everywhere in the region, so there is nothing to project."
+            f"{', '.join(empty)}: missing everywhere in the region, so there is nothing to "
+            "project.",
+            advice="Leave out such variables with drop_vars, or choose another region.",
         )
         present = {name: mask for name, mask in present.items() if name not in empty}
     if present:
@@ -107,8 +109,8 @@ def _coefficients(
         blank = ~finite.any(axis=-1, keepdims=True)
         if count := int((~finite & used & ~blank).sum()):
             raise InputError(
-                f"{name} has {count} missing or infinite values at cells that have data elsewhere. "
-                "Fill them, or leave those cells out with a mask as the region."
+                f"{name} has {count} missing or infinite values at cells that have data elsewhere.",
+                advice="Fill them, or leave those cells out with a mask as the region.",
             )
         points = np.where(blank, np.nan, np.where(used, points, 0))
     return (points.reshape(-1, len(matrix)) @ matrix.astype(dtype)).reshape(*points.shape[:-1], -1)
@@ -157,8 +159,8 @@ def project(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | No
     found = _gridded(data, axes)
     if not found.names:
         raise InputError(
-            "There is no variable on a grid to project. For the functions alone, call "
-            ".slepian.basis()."
+            "There is no variable on a grid to project.",
+            advice="For the functions alone, call .slepian.basis().",
         )
     functions = _basis(found, region, asked)
     grid_points, modes = functions.grid_points, len(functions.values)
@@ -223,8 +225,9 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
         source = source["basis"].drop_vars("basis", errors="ignore")
     if not isinstance(source, xr.DataArray):
         raise InputError(
-            "These coefficients carry no basis: a DataArray cannot, and ds[[...]] drops it, though "
-            "drop_vars does not. Pass it: .slepian.reconstruct(basis)."
+            "These coefficients carry no basis: a DataArray cannot, and ds[[...]] drops it, "
+            "though drop_vars does not.",
+            advice="Pass it: .slepian.reconstruct(basis).",
         )
     coefficients = _with_modes(coefficients.drop_vars("basis", errors="ignore"), "coefficients")
     source = _with_modes(source, "basis")
@@ -239,14 +242,16 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
     ):
         raise InputError(
             f"The basis has {source.sizes['mode']} modes, which do not include the coefficients' "
-            f"{coefficients.sizes['mode']}. Pass the basis that they were projected on."
+            f"{coefficients.sizes['mode']}.",
+            advice="Pass the basis that they were projected on.",
         )
     if all("eigenvalue" in one.coords for one in (source, coefficients)) and not np.allclose(
         source["eigenvalue"].values, coefficients["eigenvalue"].values, rtol=0, atol=1e-5
     ):
         raise InputError(
-            "The basis has other eigenvalues than the coefficients, so it is not the one that they "
-            "were projected on. Make it with the same region, bandlimit= and modes=."
+            "The basis has other eigenvalues than the coefficients, so it is not the one that "
+            "they were projected on.",
+            advice="Make it with the same region, bandlimit= and modes=.",
         )
     sizes = {str(dim): size for dim, size in source.sizes.items() if dim != "mode"}
     mapping = cf.mapping_encoding(source.coords.variables)
@@ -273,8 +278,8 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
 def _with_modes(data: Any, what: str) -> Any:
     if "mode" not in data.dims and "mode" not in data.coords:
         raise InputError(
-            f"The {what} have no dimension 'mode', only {list(data.dims)}. Get them from "
-            ".slepian.project or .basis."
+            f"The {what} have no dimension 'mode', only {list(data.dims)}.",
+            advice="Get them from .slepian.project or .basis.",
         )
     return data if "mode" in data.dims else data.expand_dims("mode")
 
@@ -290,14 +295,15 @@ def to_shcoeffs(data: Data, mode: int) -> Any:
         and "mode" in array.dims
     ):
         raise InputError(
-            "This is not a Slepian basis with its attributes. Call to_shcoeffs on the result of "
-            ".slepian.basis()."
+            "This is not a Slepian basis with its attributes.",
+            advice="Call to_shcoeffs on the result of .slepian.basis().",
         )
     stored = read_basis(array)
     if mode not in stored.modes:
         raise InputError(
             f"There is no mode {mode!r}: they run from {stored.modes.min()} to "
-            f"{stored.modes.max()}."
+            f"{stored.modes.max()}.",
+            advice="Pass one of those.",
         )
     functions = slepian.concentrate(
         domains.parse(array.attrs["domain"]), int(array.attrs["bandlimit"])

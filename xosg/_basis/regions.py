@@ -10,6 +10,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xosg._advice import Phrase, in_python
 from xosg._basis.features import Features, features_of
 from xosg._coords import crs
 from xosg._runtime import require
@@ -21,6 +22,7 @@ from xosg.errors import InputError
 _ARP = [(33, 30), (47.6, 30), (60, 23.5), (60, 19.5), (53, 15), (43.7, 12)]
 # An outline is cut into at least this many pieces before it is reprojected, since edges bend.
 _RING_PIECES = 2000
+_OWN_REGION = Phrase("an xosg.Region.", "a box WEST,EAST,SOUTH,NORTH, or a file.")
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Region:
         _check_positions(np.array([[west, south], [east, north]], dtype=float))
         if south >= north or west == east:
             raise InputError(
-                f"The box west={west}, east={east}, south={south}, north={north} has no area. "
-                "The order is west, east, south, north."
+                f"The box west={west}, east={east}, south={south}, north={north} has no area.",
+                advice="The order is west, east, south, north.",
             )
         start, width = float(wrap(west)), min(east - west, 360) % 360 or 360
         name = f"box({west:g}, {east:g}, {south:g}, {north:g})"
@@ -67,7 +69,8 @@ class Region:
         _check_positions(np.array([[lon, lat]], dtype=float))
         if not 0 < radius <= 180:
             raise InputError(
-                f"A cap's radius is in degrees, above 0 and at most 180; got {radius}."
+                f"A cap's radius is in degrees; got {radius}.",
+                advice="Give one above 0 and at most 180.",
             )
         cap = Cap(float(wrap(lon)), float(lat), float(radius))
         return cls(cap, f"cap({lon:g}, {lat:g}, {radius:g})")
@@ -112,15 +115,20 @@ def _check_positions(positions: np.ndarray) -> None:
     ):
         raise InputError(
             f"The region spans longitudes {lon.min():g} to {lon.max():g} and latitudes "
-            f"{lat.min():g} to {lat.max():g}. Give degrees, longitude first; or a GeoDataFrame or "
-            "a file that names its coordinate system."
+            f"{lat.min():g} to {lat.max():g}.",
+            advice="Give degrees, longitude first; or "
+            + Phrase("a GeoDataFrame or ", "")
+            + "a file that names its coordinate system.",
         )
 
 
 def _ring(vertices: ArrayLike) -> shapely.Geometry:
     ring = np.array(vertices, dtype=float)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
-        raise InputError(f"A polygon needs three or more (lon, lat) pairs; got shape {ring.shape}.")
+        raise InputError(
+            f"The polygon's vertices have shape {ring.shape}.",
+            advice="Give three or more (lon, lat) pairs.",
+        )
     _check_positions(ring)
     lon, lat = np.vstack([ring, ring[0]]).T
     steps = np.diff(lon)
@@ -140,7 +148,9 @@ def _from_geometry(geometry: shapely.Geometry, name: str) -> Region:
         _check_positions(shapely.get_coordinates(geometry))
     outline = Outline.of(geometry)
     if outline.geometry.is_empty:
-        raise InputError(f"The region is a {geometry.geom_type} with no area. Give a polygon.")
+        raise InputError(
+            f"The region is a {geometry.geom_type} with no area.", advice="Give a polygon."
+        )
     return Region(outline, name)
 
 
@@ -156,8 +166,10 @@ def _in_degrees(features: Features) -> list[shapely.Geometry]:
         vertices = np.column_stack(transform(x, y))
         if not np.isfinite(vertices).all():
             raise InputError(
-                f"Part of {what} is off the Earth in its coordinate system, {system.name}. Correct "
-                "that system, with set_crs(..., allow_override=True)."
+                f"Part of {what} is off the Earth in its coordinate system, {system.name}.",
+                advice=in_python(
+                    "Correct that system, with set_crs(..., allow_override=True).", "to_file"
+                ),
             )
         return _ring(vertices[:-1])
 
@@ -177,24 +189,27 @@ def separate_regions(source: object) -> dict[str, Region] | None:
     shapes = zip(features.names, _in_degrees(features), strict=True)
     if regions := {name: _from_geometry(shape, name) for name, shape in shapes if shape.area}:
         return regions
-    raise InputError(f"{features.title} holds no feature with an area. Give polygons.")
+    raise InputError(f"{features.title} holds no feature with an area.", advice="Give polygons.")
 
 
 def _from_ar6(abbreviation: str) -> Region:
-    advice = "Give an IPCC AR6 abbreviation such as 'ARP' or 'MED', or an xosg.Region."
+    advice = "Give an IPCC AR6 abbreviation such as 'ARP' or 'MED', or " + _OWN_REGION
     if not (abbreviation.isalpha() and 2 <= len(abbreviation) <= 4):
-        raise InputError(f"There is no region named {abbreviation!r}. {advice}")
+        raise InputError(f"There is no region named {abbreviation!r}.", advice=advice)
     regionmask = require("regionmask", "regions", f"The region {abbreviation!r}")
     try:
         regions = regionmask.defined_regions.ar6.all
     except OSError as error:
         raise InputError(
             f"The region {abbreviation!r} needs the AR6 outlines, which regionmask could not "
-            "download. Connect once, or give an xosg.Region."
+            "download.",
+            advice="Connect once, or give " + _OWN_REGION,
         ) from error
     if abbreviation.upper() not in regions.abbrevs:
         known = ", ".join(regions.abbrevs)
-        raise InputError(f"There is no region named {abbreviation!r}. {advice} Known: {known}.")
+        raise InputError(
+            f"There is no region named {abbreviation!r}.", advice=advice + f" Known: {known}."
+        )
     return as_region(regions[abbreviation.upper()])
 
 
@@ -257,6 +272,7 @@ def as_region(region: Shape) -> Region:
     if hasattr(region, "abbrev") and hasattr(region, "polygon"):
         return _from_geometry(region.polygon, region.abbrev)
     raise InputError(
-        f"A {type(region).__name__} is not a region. Give a name such as 'ARP', "
-        "xosg.Region.box(west, east, south, north), a geometry, a boolean mask or a basis."
+        f"A {type(region).__name__} is not a region.",
+        advice="Give a name such as 'ARP', xosg.Region.box(west, east, south, north), a "
+        "geometry, a boolean mask or a basis.",
     )
