@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import cf, names
 from xosg._coords.times import Calendar
 from xosg.errors import InputError
@@ -89,7 +90,9 @@ def dates(name: Hashable, variable: xr.Variable) -> xr.Variable:
     calendar = str(variable.attrs.get("calendar", "")).strip().lower()
     calendar = _CALENDARS.get(calendar, calendar)
     if missing := int((~(np.abs(numbers) < 9e36)).sum()):
-        raise InputError(f"{missing} values of {name} are missing. Drop those steps.")
+        raise InputError(
+            f"{missing} values of {name} are missing.", advice=in_python("Drop those steps.")
+        )
     try:
         if since := _SINCE.match(units):
             values = _since(numbers, since[1].lower(), since[2], calendar)
@@ -98,8 +101,11 @@ def dates(name: Hashable, variable: xr.Variable) -> xr.Variable:
     except (ValueError, OverflowError, KeyError) as error:
         raise InputError(
             f"{name} is in {units!r} in the calendar {calendar!r}, and {numbers[:3].tolist()} "
-            "cannot be read as such dates. Correct its attributes, or put the dates in its place, "
-            "for instance from xarray.date_range."
+            "cannot be read as such dates.",
+            advice=in_python(
+                "Correct its attributes, or put the dates in its place, for instance from "
+                "xarray.date_range."
+            ),
         ) from error
     return _mended(name, _like(variable, values), variable.dtype, units)
 
@@ -195,8 +201,10 @@ def _mended(name: Hashable, variable: xr.Variable, stored: np.dtype, units: str)
     if variable.ndim == 1 and spacing > 600 and (np.diff(timestamps) == 0).any():
         raise InputError(
             f"{name} is stored as float32 {units}, which is exact only to {spacing / 3600:.2g} "
-            "hours, so its steps cannot be told apart. Put the true times in its place, for "
-            "instance from xarray.date_range."
+            "hours, so its steps cannot be told apart.",
+            advice=in_python(
+                "Put the true times in its place, for instance from xarray.date_range."
+            ),
         )
     for size in _ROUND_SECONDS:
         rounded = (timestamps + size // 2) // size * size

@@ -7,6 +7,7 @@ import scipy
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import names
 from xosg.errors import InputError
 
@@ -57,7 +58,10 @@ def find(known: ndarray, wanted: ndarray, ours: Labels, theirs: Labels, reach: f
     if alike and (found.min() == -2 or (np.diff(found[found >= 0]) < 0).any()):
         raise InputError(
             f"{sum(map(len, alike))} points share their places, no label tells them apart, and "
-            "the points are not in the same order on both sides. Keep them all in one order; or "
-            "name each with assign_coords on both sides, which for a state means before fitting."
+            "the points are not in the same order on both sides.",
+            advice=in_python(
+                "Keep them all in one order; or name each with assign_coords on both sides, which "
+                "for a state means before fitting."
+            ),
         )
     return found

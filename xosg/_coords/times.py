@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._numerics import runs
 from xosg.errors import InputError
 
@@ -26,7 +27,7 @@ _DAYS_A_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25
 _UNDATED = ("numbers", "durations")
 # Steps that came only in ones and twos settle the time step once there are more than this many.
 _MOST_UNSETTLED = 64
-_TO_COARSER = (
+_TO_COARSER = in_python(
     "Select the times that fall on the state's steps. Only if the state was fitted to means or "
     "totals over a step, resample to those instead."
 )
@@ -73,9 +74,11 @@ class Calendar:
             return cls({"M": "standard", "m": "durations"}.get(kind, "numbers"), times.dtype.name)
         if not hasattr(times.flat[0], "calendar"):
             raise InputError(
-                f"Times such as {times.flat[0]!r} are neither dates nor numbers. Convert them "
-                "with pandas.to_datetime(times, format=...): with no format, it may swap days and "
-                "months."
+                f"Times such as {times.flat[0]!r} are neither dates nor numbers.",
+                advice=in_python(
+                    "Convert them with pandas.to_datetime(times, format=...): with no format, it "
+                    "may swap days and months."
+                ),
             )
         return cls(times.flat[0].calendar, "cftime")
 
@@ -87,13 +90,14 @@ class Calendar:
         if len({c.name.replace("proleptic_gregorian", "standard") for c in (self, other)}) > 1:
             # Aligned on the year, dates would move, and monthly steps would no longer be regular.
             options = ", align_on='date'" * ("360_day" in (self.name, other.name))
-            advice = advice or (
+            advice = advice or in_python(
                 f"Convert it with convert_calendar({self.name!r}{options})."
                 if self.dated and other.dated
                 else f"Give it {'dates' if self.dated else self.name} as its times."
             )
             raise InputError(
-                f"The calendar of {what} is {other.name!r}, but {self.name!r} is expected. {advice}"
+                "The calendar of " + what + f" is {other.name!r}, but {self.name!r} is expected.",
+                advice=advice,
             )
 
     def timestamps(self, times: ndarray) -> ndarray:
@@ -101,7 +105,8 @@ class Calendar:
             return np.round(cftime.date2num(times, _EPOCH) if len(times) else []).astype(np.int64)
         if np.isnan(times).any():
             raise InputError(
-                f"{np.isnan(times).sum()} times are missing (NaT or NaN). Drop those steps."
+                f"{np.isnan(times).sum()} times are missing (NaT or NaN).",
+                advice=in_python("Drop those steps."),
             )
         if times.dtype.kind in "Mm":
             return (times.astype(f"{times.dtype.kind}8[ms]").astype(np.int64) + 500) // 1000
@@ -237,7 +242,8 @@ class Timeline:
             raise InputError(
                 f"The time {self.calendar.text(astray[0])} is not a whole number of steps of "
                 f"{self.step.text(self.calendar)} from {self.calendar.text(origin)}. The time step "
-                f"must be regular, apart from gaps. {advice}"
+                "must be regular, apart from gaps.",
+                advice=in_python(advice),
             )
         return (steps + (counts[0] + slack) // size).reshape(timestamps.shape)
 
@@ -266,9 +272,11 @@ class Timeline:
         self.calendar.check_same(other.calendar, what, advice)
         if self.settled and other.settled and self.step != other.step:
             raise InputError(
-                f"The time step of {what} is {other.step.text(other.calendar)}, but the state's is "
-                f"{self.step.text(self.calendar)}. "
-                + (advice or (_TO_COARSER if other.step.is_shorter(self.step) else _TO_FINER))
+                "The time step of "
+                + what
+                + f" is {other.step.text(other.calendar)}, but the state's is "
+                f"{self.step.text(self.calendar)}.",
+                advice=advice or (_TO_COARSER if other.step.is_shorter(self.step) else _TO_FINER),
             )
         step, settled = (self.step if self.settled else other.step), True
         if not (self.settled or other.settled):

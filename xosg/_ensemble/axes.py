@@ -6,6 +6,7 @@ from functools import cached_property
 
 import xarray as xr
 
+from xosg._advice import Phrase, axis
 from xosg._coords import dates, units
 from xosg._coords.cf import is_dated
 from xosg._coords.crs import describes_crs
@@ -36,12 +37,18 @@ class Finder:
         self.data = data
         present = {*data.variables, *data.dims}
         if axes is not None and (not isinstance(axes, Mapping) or axes.keys() - NAMES.keys()):
-            raise InputError(f"axes= is a dict with keys among {list(NAMES)}; got {axes!r}.")
+            raise InputError(
+                Phrase("axes= is a dict with keys among", "The ROLE of --axis is one of")
+                + f" {list(NAMES)}; got {axes!r}.",
+                advice="Give one of those roles, as in " + axis("member", "run") + ".",
+            )
         for role, name in (axes or {}).items():
             if name not in present:
                 raise InputError(
-                    f"axes= gives {name!r} for {role}, but the data have only "
-                    f"{sorted(map(str, {*data.coords, *data.dims}))}."
+                    Phrase("axes=", "--axis")
+                    + f" gives {name!r} for {role}, but the data have only "
+                    f"{sorted(map(str, {*data.coords, *data.dims}))}.",
+                    advice="Give one of those names.",
                 )
         self.given = {role: name for role, name in (hints or {}).items() if name in present}
         self.given |= axes or {}
@@ -119,8 +126,8 @@ class Finder:
         dims = {self.dims_of(name)[0] for name in along}
         if len(dims) > 1:
             raise InputError(
-                f"Members could lie along any of {sorted(map(str, dims))}. Say which, with "
-                f"axes={{'member': {along[0]!r}}}."
+                f"Members could lie along any of {sorted(map(str, dims))}.",
+                advice="Say which, with " + axis("member", along[0]) + ".",
             )
         return along[0] if along else None
 
@@ -143,8 +150,8 @@ class Finder:
                 _same(self.data.variables[names[0]], self.data.variables[n]) for n in names[1:]
             ):
                 raise InputError(
-                    f"The {role} of {variable} could be any of {names}. Say which, with "
-                    f"axes={{{role!r}: {names[0]!r}}}."
+                    f"The {role} of {variable} could be any of {names}.",
+                    advice="Say which, with " + axis(role, names[0]) + ".",
                 )
             found += names[:1]
         if len(found) == 2:
@@ -166,15 +173,15 @@ class Finder:
 
     def _xy(self, variable: Hashable) -> tuple[str, str] | None:
         dims, found = {*self.dims_of(variable)}, []
-        for axis, spellings in _PLANE.items():
+        for letter, spellings in _PLANE.items():
             found += [
                 str(name)
                 for name, own in self.data.coords.variables.items()
                 if {*own.dims} <= dims
                 and (
-                    str(self._standard_name(name)).startswith(f"projection_{axis}_")
+                    str(self._standard_name(name)).startswith(f"projection_{letter}_")
                     or str(name).lower() in spellings
-                    or (own.attrs.get("axis") == axis.upper() and name not in self._degrees)
+                    or (own.attrs.get("axis") == letter.upper() and name not in self._degrees)
                 )
             ][:1]
         return (found[0], found[1]) if len(found) == 2 else None

@@ -11,6 +11,7 @@ from numpy import ndarray
 from xarray.coding.variables import lazy_elemwise_func
 from xarray.core.indexing import LazilyIndexedArray
 
+from xosg._advice import in_python
 from xosg._runtime import warn
 
 _PACKING = ("scale_factor", "add_offset")
@@ -33,7 +34,8 @@ def decoded(name: Hashable, variable: xr.Variable, ranges: bool = True) -> xr.Va
     if _is_outdated(variable, low, high):
         warn(
             f"Most values of {name} are outside its valid range, {low:g} to {high:g}, so that is "
-            "ignored: arithmetic keeps such attributes. Delete or correct them."
+            "ignored: arithmetic keeps such attributes.",
+            advice=in_python("Delete or correct them."),
         )
         low, high = -np.inf, np.inf
     dtype = np.result_type(variable.dtype, np.float32)

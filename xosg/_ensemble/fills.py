@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python, option
 from xosg._ensemble.declared import APPLIED_RANGE
 from xosg._numerics.arrays import is_value
 from xosg.errors import InputError
@@ -122,23 +123,28 @@ class FillScreen:
             numbers = stored(group)
             for fill, rest in _fills_in(numbers):
                 if not self.mask:
-                    raise InputError(self._message(fill, rest, (scale, offset) != (1, 0)))
+                    raise self._error(fill, rest, (scale, offset) != (1, 0))
                 group[numbers == fill] = np.nan
 
-    def _message(self, fill: ndarray, rest: ndarray, converted: bool) -> str:
+    def _error(self, fill: ndarray, rest: ndarray, converted: bool) -> InputError:
         if converted and _is_customary(fill):
             fill = _nearest_customary(fill)
         text = str(np.float32(fill) if np.float32(fill) == fill else float(fill)).removesuffix(".0")
         others = (
             f", far from its other values ({rest.min():g} to {rest.max():g})" if rest.size else ""
         )
-        return (
-            f"{self.name} of {self.what} holds {text}{others}, which looks like a fill value that "
-            f"no attribute declares. Give {self.name} the attribute missing_value={text}. Cells "
-            "that always hold it are then left out; drop any other steps that hold it, as "
-            'missing="skip" does in a fit or an update. If the value is real, give '
-            f"{self.name} its true limits as valid_range; a range such as ±9999 or ±10000, whose "
-            "ends both look like fills, does not count."
+        return InputError(
+            f"{self.name} of "
+            + self.what
+            + f" holds {text}{others}, which looks like a fill value that no attribute declares.",
+            advice=in_python(
+                f"Give {self.name} the attribute missing_value={text}. Cells that always hold it "
+                "are then left out; drop any other steps that hold it, as "
+                + option("missing", "skip")
+                + f" does in a fit or an update. If the value is real, give {self.name} its true "
+                "limits as valid_range; a range such as ±9999 or ±10000, whose ends both look like "
+                "fills, does not count."
+            ),
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from xosg._advice import in_python
 from xosg.errors import InputError
 
 
@@ -25,7 +26,10 @@ def held_fixed(
     if not same.all():
         raise InputError(
             f"{name} changes along {', '.join(map(str, along))}, but xosg needs it to be the same "
-            f"at all times and for all members. Select a part in which {name} is fixed, or "
-            "interpolate the data to fixed values of it."
+            "at all times and for all members.",
+            advice=in_python(
+                f"Select a part in which {name} is fixed, or interpolate the data to fixed values "
+                f"of it."
+            ),
         )
     return data.assign_coords({name: first})

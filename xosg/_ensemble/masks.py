@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
+from xosg._advice import Phrase
 from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
 from xosg.errors import InputError
@@ -20,19 +21,23 @@ def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:
     if empty := [name for name, row in zip(fields, present, strict=True) if not row.any()]:
         raise InputError(
             f"{', '.join(empty)} {'is' if len(empty) == 1 else 'are'} missing everywhere in the "
-            "region, or outside its valid_range. Leave it out, with drop_vars or a fit's "
-            "variables=[...], or choose another region."
+            "region, or outside its valid_range.",
+            advice="Leave it out, with "
+            + Phrase("drop_vars or a fit's variables=[...]", "a fit's --variables")
+            + ", or choose another region.",
         )
     common = np.asarray(present.all(axis=0))
     counts = ", ".join(f"{name} {row.sum()}" for name, row in zip(fields, present, strict=True))
     if not common.any():
         raise InputError(
-            f"The variables have no point in common ({counts}). Take them apart, with "
-            "ds[[...]] or a fit's variables=[...]."
+            f"The variables have no point in common ({counts}).",
+            advice="Take them apart, with "
+            + Phrase("ds[[...]] or a fit's variables=[...].", "a fit's --variables."),
         )
     if (present != common).any():
         warn(
             f"The variables have different masks ({counts} points); the {common.sum()} in common "
-            "are used."
+            "are used.",
+            advice="To keep all the points of each, fit them apart.",
         )
     return common

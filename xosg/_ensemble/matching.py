@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import cf, dates, names, units
 from xosg._ensemble.axes import NAMES
 from xosg._ensemble.layout import Layout, VariableSpec
@@ -49,16 +50,16 @@ def member_order(
         order = names.indices(wanted, given)
         if (order < 0).any() or sorted(wanted) != sorted(given):
             raise InputError(
-                f"The members of {what} are not the state's: it lacks "
+                "The members of " + what + " are not the state's: it lacks "
                 f"{[*(Counter(wanted) - Counter(given))]} and has in addition "
-                f"{[*(Counter(given) - Counter(wanted))]}. Give the same members, each with a "
-                "label of its own."
+                f"{[*(Counter(given) - Counter(wanted))]}.",
+                advice=in_python("Give the same members, each with a label of its own."),
             )
         return order
     if count != layout.members:
         raise InputError(
-            f"There are {count} members in {what}, but the state has {layout.members}. Give the "
-            "same members."
+            f"There are {count} members in " + what + f", but the state has {layout.members}.",
+            advice="Give the same members.",
         )
     return np.arange(count)
 
@@ -68,6 +69,7 @@ def on_levels(
 ) -> tuple[xr.Variable, list[str]]:
     """The variable at the state's levels, and its level dimensions in the state's order."""
     array, spare = data.data[quantity.name], data.levels(quantity.name)
+    subject = f"{quantity.name} of " + what
     fixed = [
         name
         for name, c in layout.level_coords.items()
@@ -85,25 +87,29 @@ def on_levels(
         elif along is not None and dim not in quantity.levels:
             continue  # it lies along the grid, as the heights of stations do
         if name is not None and wanted is not None and name in array.coords:
-            index = _level_index(array[name].variable, wanted, f"{name} of {what}")
+            index = _level_index(array[name].variable, wanted, f"{name} of " + what)
             if along is not None and not np.array_equal(index, np.arange(array.sizes[along])):
                 array = array.isel({along: index})
         if array.sizes.get(along, 1) != quantity.levels.get(dim, 1):
             raise InputError(
-                f"{quantity.name} of {what} has dimensions {dict(array.sizes)}, but the state's "
-                f"has {quantity.levels[dim]} levels along {dim!r}. Give the same levels."
+                subject + f" has dimensions {dict(array.sizes)}, but the state's "
+                f"has {quantity.levels[dim]} levels along {dim!r}.",
+                advice="Give the same levels.",
             )
     if extra := [dim for dim in spare if array.sizes[dim] > 1]:
         members = [dim for dim in extra if dim in (layout.member, *NAMES["member"])]
         if members and data.member is None:
             statistic = "std" if what == "spread=" else "mean"
             raise InputError(
-                f"{quantity.name} of {what} has members along {members[0]!r}. Give their "
-                f"{statistic}, as in ds.{statistic}({members[0]!r}, keep_attrs=True)."
+                subject + f" has members along {members[0]!r}.",
+                advice=in_python(
+                    f"Give their {statistic}, as in ds.{statistic}({members[0]!r}, "
+                    f"keep_attrs=True)."
+                ),
             )
         raise InputError(
-            f"{quantity.name} of {what} has the further dimensions {extra}. Select along them, or "
-            "reduce them."
+            subject + f" has the further dimensions {extra}.",
+            advice=in_python("Select along them, or reduce them."),
         )
     return array.variable, [*levels, *spare]
 
@@ -182,7 +188,8 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
         return np.arange(len(need))
     if (same.sum(axis=1) != 1).any() or same.sum(axis=0).max() > 1:
         raise InputError(
-            f"The labels along {what} are {names.plain_labels(have)}, but the state's are "
-            f"{names.plain_labels(need)}. Give the same levels, each with a label of its own."
+            "The labels along " + what + f" are {names.plain_labels(have)}, but the state's are "
+            f"{names.plain_labels(need)}.",
+            advice="Give the same levels, each with a label of its own.",
         )
     return same.argmax(axis=1)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xosg._advice import Phrase, in_python
 from xosg._coords import crs, units
 from xosg._coords.grids import Grid
 from xosg._ensemble.axes import Finder
@@ -24,7 +25,10 @@ def placed(finder: Finder, names: list[str], lat: str, lon: str) -> tuple[xr.Dat
     data, variable = finder.data, names[0]
     for name in (lat, lon):
         if name not in data.variables:
-            raise InputError(f"The dimension {name} has no values. Add them with assign_coords.")
+            raise InputError(
+                f"The dimension {name} has no values.",
+                advice=in_python("Add them with assign_coords."),
+            )
         data = held_fixed(data.set_coords(name), name, finder.time_and_member_dims(), TOLERANCE)
     mapping = finder.mapping(variable)
     unused = [
@@ -49,8 +53,11 @@ def placed(finder: Finder, names: list[str], lat: str, lon: str) -> tuple[xr.Dat
     elif lengths:
         raise InputError(
             f"{lengths[0]} is a distance on a projection, not degrees, and no grid_mapping says "
-            "which projection. Add the grid mapping; or add 2-D latitude and longitude with "
-            "assign_coords, and leave them out of axes=."
+            "which projection.",
+            advice=in_python(
+                "Add the grid mapping; or add 2-D latitude and longitude with assign_coords, "
+                "and leave them out of " + Phrase("axes=.", "--axis.")
+            ),
         )
     grid = Grid.of(data, lat, lon, data[variable].dims)
     _check_placed(data, names, grid)
@@ -108,22 +115,26 @@ def _check_placed(data: xr.Dataset, names: list[str], grid: Grid) -> None:
     lacking = " and ".join(
         n for n in (grid.lat_name, grid.lon_name) if not np.isfinite(grid.coords[n].values).all()
     )
-    advice = (
-        f"{lacking} is missing (NaN) at {unplaced.sum()} of {grid.size} cells. Give them their "
-        "positions, or drop them"
-    )
+    problem = f"{lacking} is missing (NaN) at {unplaced.sum()} of {grid.size} cells."
+    advice = "Give them their positions, or drop them"
     if grid.rectilinear or unplaced.all():
         raise InputError(
-            f"{advice}. If a Zarr store has the fill value 0, it turns every 0 into NaN, in the "
-            "data too: open it with xarray.open_zarr(path, mask_and_scale=False), and delete the "
-            "_FillValue attributes."
+            problem,
+            advice=in_python(
+                f"{advice}. If a Zarr store has the fill value 0, it turns every 0 into NaN, in "
+                "the data too: open it with xarray.open_zarr(path, mask_and_scale=False), and "
+                "delete the _FillValue attributes."
+            ),
         )
     for variable in (data.variables[name] for name in names if name != "_whole"):
         first = variable.isel({dim: 0 for dim in variable.dims if dim not in grid.dims})
         if variable.dtype.kind == "f" and is_value(grid.flat(first))[unplaced].any():
             raise InputError(
-                f"{advice}, as with ds.where(ds.{grid.lat_name}.notnull() & "
-                f"ds.{grid.lon_name}.notnull())."
+                problem,
+                advice=in_python(
+                    f"{advice}, as with ds.where(ds.{grid.lat_name}.notnull() & "
+                    f"ds.{grid.lon_name}.notnull())."
+                ),
             )
 
 

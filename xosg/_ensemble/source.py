@@ -107,7 +107,7 @@ class Source:
             orders.append(tuple(dims.index(dim) for dim in order))
             found = variable.attrs.get("units")
             scale, offset = units.conversion(
-                f"{quantity.name} of {what}", found, quantity.attrs.get("units")
+                f"{quantity.name} of " + what, found, quantity.attrs.get("units")
             )
             screen = FillScreen.of(
                 quantity.name, data.data.variables[quantity.name], what, mask_fills

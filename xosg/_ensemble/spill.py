@@ -34,8 +34,8 @@ class Spill:
                 self._file.close()
                 step = self._edges[-1] + np.nonzero(~whole)[3].min()
                 raise InputError(
-                    f"There are missing values in {what}, first at {time_of(step)}. Leave out "
-                    "the steps that hold them."
+                    "There are missing values in " + what + f", first at {time_of(step)}.",
+                    advice="Leave out the steps that hold them.",
                 )
             self._file.write(values.data)
             self._edges.append(self._edges[-1] + values.shape[-1])

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xosg._advice import Phrase, axis, in_python
 from xosg._coords import dates
 from xosg._coords.cf import is_dated
 from xosg._coords.times import Calendar
@@ -139,18 +140,17 @@ def _along_leads(data: xr.Dataset, start: str) -> xr.Dataset:
 class OverlappingForecastsError(InputError):
     """Forecasts from several starts are valid at the same times."""
 
-    def __init__(self, message: str, start: str | None = None) -> None:
-        super().__init__(message)
-        self.start = start
+    start: str | None = None
 
-    @classmethod
-    def between_files(cls, start: str | None) -> "OverlappingForecastsError":
-        return cls(
-            "The files' forecasts overlap. Open those of one start. Or, if all have the same "
-            f"leads, pass axes={{'time': {start!r}}}, which makes the starts the steps and each "
-            "lead a field.",
-            start,
-        )
+
+def overlapping(problem: str, choose: str, start: str | None) -> OverlappingForecastsError:
+    by_start = ", which makes the starts the steps and each lead a field."
+    error = OverlappingForecastsError(
+        problem,
+        advice=choose + " Or, if all have the same leads, pass " + axis("time", start) + by_start,
+    )
+    error.start = start
+    return error
 
 
 def start_of(data: xr.Dataset, time: str) -> str | None:
@@ -175,13 +175,16 @@ def _flattened(data: xr.Dataset, name: str) -> xr.Dataset:
     if repeats := filled.sum() - len(set(valid[filled])):
         start = start_of(data, name)
         dim = data[start].dims[0] if start and data[start].ndim else dims[0]
-        raise OverlappingForecastsError(
-            f"The forecasts overlap: {repeats} valid times are repeated. Choose one start, as in "
-            f"ds.isel({dim}=0), or leads whose valid times are distinct. Or pass "
-            f"axes={{'time': {start or dim!r}}}, which makes the starts the steps and each lead a "
-            "field.",
-            start,
+        error = overlapping(
+            f"The forecasts overlap: {repeats} valid times are repeated.",
+            in_python(
+                f"Choose one start, as in ds.isel({dim}=0), or leads whose valid times are "
+                f"distinct."
+            ),
+            start or str(dim),
         )
+        error.start = start
+        raise error
     orders = {key: variable.dims for key, variable in data.data_vars.items()}
     data = data.drop_vars(dims, errors="ignore").stack(_steps=dims, create_index=False)
     data = (data if filled.all() else data.isel(_steps=filled)).swap_dims(_steps=name)
@@ -215,23 +218,27 @@ def in_order(
 ) -> tuple[xr.Dataset, Calendar, np.ndarray, np.ndarray]:
     """Sort by time. Of a final and a provisional version of a step, keep the final."""
     if not data[time].size:
-        raise InputError(f"The data have no steps along {time!r}. Check the selection.")
+        raise InputError(f"The data have no steps along {time!r}.", advice="Check the selection.")
     calendar = Calendar.of(data[time].values)
     timestamps, dim = calendar.timestamps(data[time].values), data[time].dims[0]
     order = final_order(timestamps, provisional)
     if (repeated := timestamps[order][1:][np.diff(timestamps[order]) == 0]).size:
         advice = (
             "Files of different members, levels or scenarios may have been joined along time: "
-            "open them with xosg.open_ensemble. If they are true copies, keep one of each."
+            + Phrase(
+                "open them with xosg.open_ensemble", "give the files as they were before joining"
+            )
+            + ". If they are true copies, keep one of each."
         )
         if (start := start_of(data, time)) and data[start].ndim:
-            advice = (
+            advice = in_python(
                 "The forecasts overlap. Choose one start, as in "
                 f"ds.isel({dim}=(ds.{start} == ds.{start}[0]).values)."
             )
         raise InputError(
             f"{len(repeated)} times are repeated, from {calendar.text(repeated[0])} to "
-            f"{calendar.text(repeated[-1])}. {advice}"
+            f"{calendar.text(repeated[-1])}.",
+            advice=advice,
         )
     if not np.array_equal(order, np.arange(len(timestamps))):
         data = data.isel({dim: order})

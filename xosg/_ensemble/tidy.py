@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 import xarray as xr
 
+from xosg._advice import Phrase, axis, in_python, option
 from xosg._coords import cf
 from xosg._coords.crs import describes_crs
 from xosg._coords.grids import Grid
@@ -23,8 +24,12 @@ from xosg.errors import InputError
 Data = xr.Dataset | xr.DataArray
 _ASK_FOR_MEMBERS = (
     "xosg learns from how members differ, so it needs two or more. If this is ERA5, it is the "
-    "reanalysis or the ensemble mean: ask the CDS for product_type 'ensemble_members'. If it is "
-    "an emulation, draw more members."
+    "reanalysis or the ensemble mean: "
+    + Phrase(
+        "ask the CDS for product_type 'ensemble_members'",
+        "use xosg fetch --product ensemble_members",
+    )
+    + ". If it is an emulation, draw more members."
 )
 
 
@@ -33,9 +38,10 @@ def as_dataset(data: Data, what: str = "the data") -> xr.Dataset:
         data = data.to_dataset(name="data" if data.name is None else data.name)
     if not isinstance(data, xr.Dataset):
         raise InputError(
-            f"Expected a Dataset or DataArray for {what}; got a {type(data).__name__}."
-            + " Take the node that holds them, as in tree[name].to_dataset()."
-            * isinstance(data, xr.DataTree)
+            "Expected a Dataset or DataArray for " + what + f"; got a {type(data).__name__}.",
+            advice="Take the node that holds them, as in tree[name].to_dataset()."
+            if isinstance(data, xr.DataTree)
+            else "Open it with xosg.open_ensemble, or with xarray.",
         )
     return plain(data)
 
@@ -50,8 +56,13 @@ def named_like(data: Data, names: Sequence[str], what: str) -> xr.Dataset:
 def check_not_a_state(data: xr.Dataset) -> None:
     if "xosg_format" in data.attrs and "basis" in data:
         raise InputError(
-            "Expected data, but this is a state. To add data to it, call data.osg.update(state); "
-            "to score it, emulate from it first."
+            "Expected data, but this is a state.",
+            advice=Phrase(
+                "To add data to it, call data.osg.update(state); to score it, emulate from it "
+                "first.",
+                "To add data to it, run xosg update STATE FILES; to score it, run xosg emulate "
+                "first.",
+            ),
         )
 
 
@@ -94,15 +105,20 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
             f"{', '.join(group)} on {position}" for position, group in by_grid.items()
         )
         raise InputError(
-            f"The variables are on different grids: {groups}. Choose some, with ds[[...]] or a "
-            "fit's variables=[...]."
+            f"The variables are on different grids: {groups}.",
+            advice="Choose some, with "
+            + Phrase("ds[[...]] or a fit's variables=[...].", "a fit's --variables."),
         )
     position, kept = next(iter(by_grid.items()), (None, []))
     if position is None:
         raise InputError(
-            f"Found no latitude and longitude among {sorted(map(str, data.coords))}. "
-            "If some of these are degrees, name them with axes={'lat': ..., 'lon': ...}. "
-            "Otherwise add them with assign_coords, or add the grid_mapping of a projection."
+            f"Found no latitude and longitude among {sorted(map(str, data.coords))}.",
+            advice=in_python(
+                "If some of these are degrees, name them with "
+                + Phrase("axes={'lat': ..., 'lon': ...}", "--axis lat=NAME --axis lon=NAME")
+                + ". Otherwise add them with assign_coords, or add the grid_mapping of a "
+                "projection."
+            ),
         )
     data, grid = placed(finder, kept, *position)
     return Gridded(data, kept if names else [], grid)
@@ -184,16 +200,18 @@ def ensemble(
     lacking = [name for name in names if not needed <= set(data[name].dims)]
     if (variables is not None and lacking) or len(lacking) == len(names):
         raise InputError(
-            f"The variables {lacking} do not lie along {sorted(map(str, needed))}. Choose others "
-            "with variables=."
+            f"The variables {lacking} do not lie along {sorted(map(str, needed))}.",
+            advice="Choose others with " + option("variables") + ".",
         )
     if member in data[time].dims:
         raise InputError(
-            f"Members and times both lie along {member!r}. Give each a dimension of its own, as "
-            "with set_index and unstack."
+            f"Members and times both lie along {member!r}.",
+            advice=in_python("Give each a dimension of its own, as with set_index and unstack."),
         )
     if member and data.sizes[member] < 2:
-        raise InputError(f"The data have only one member along {member!r}. {_ASK_FOR_MEMBERS}")
+        raise InputError(
+            f"The data have only one member along {member!r}.", advice=_ASK_FOR_MEMBERS
+        )
     found = gridded(
         Finder(data, finder.given), [n for n in names if n not in lacking], variables is not None
     )
@@ -236,7 +254,10 @@ def _member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, di
         return None, {}
     dims = data[label].dims
     if label in data.variables and data[label].isnull().any():
-        raise InputError(f"Some labels of {label} are missing (NaN). Give each member a label.")
+        raise InputError(
+            f"Some labels of {label} are missing (NaN).",
+            advice=in_python("Give each member a label."),
+        )
     aliases = {
         str(name): plain_labels(own.values)
         for name, own in data.variables.items()
@@ -252,8 +273,10 @@ def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str
     present = [str(name) for name in data.data_vars]
     if not present:
         raise InputError(
-            "The data have no variables. If their file has groups, open one: "
-            "xarray.open_datatree(path) shows them."
+            "The data have no variables.",
+            advice=in_python(
+                "If their file has groups, open one: xarray.open_datatree(path) shows them."
+            ),
         )
     if variables is None:
         return present
@@ -261,7 +284,8 @@ def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str
     if not names or set(names) - set(present):
         raise InputError(
             f"The variables {[n for n in names if n not in present]} are needed, but the data have "
-            f"{present}. Check the spelling; or add them, or rename what is there."
+            f"{present}.",
+            advice="Check the spelling; or add them, or rename what is there.",
         )
     return names
 
@@ -292,11 +316,10 @@ def _refuse_without(role: str, finder: Finder, names: list[str], other: str | No
         )
     }
     unexplained = sorted(str(dim) for dim in used - explained)
-    message = f"Found no {role} dimension in {dict(finder.data.sizes)}."
-    if unexplained:
-        choice = repr(unexplained[0]) if len(unexplained) == 1 else "its name"
-        message += f" If it is one of {unexplained}, pass axes={{{role!r}: {choice}}}."
     advice = (
         _ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
     )
-    raise InputError(f"{message} {advice}")
+    if unexplained:
+        choice = axis(role, unexplained[0] if len(unexplained) == 1 else None)
+        advice = f"If it is one of {unexplained}, pass " + choice + ". " + advice
+    raise InputError(f"Found no {role} dimension in {dict(finder.data.sizes)}.", advice=advice)

@@ -11,7 +11,7 @@ from xosg.errors import InputError
 
 def plain(data: xr.Dataset) -> xr.Dataset:
     if odd := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
-        raise InputError(f"The names {odd} are not text. Rename them.")
+        raise InputError(f"The names {odd} are not text.", advice="Rename them.")
     return _with_values_decoded(_with_plain_coords(_dequantified(data)))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xosg._advice import axis, in_python
 from xosg._coords import cf, names, units
 from xosg._coords.grids import Grid
 from xosg._coords.times import Calendar
@@ -26,13 +27,16 @@ def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | N
         renames |= dict(zip(theirs.candidates(role)[:1], ours.candidates(role), strict=False))
     if None in renames:
         raise InputError(
-            f"Found no time axis in {path}. Leave it out, or name it with axes={{'time': ...}}."
+            f"Found no time axis in {path}.",
+            advice="Leave it out, or name it with " + axis("time") + ".",
         )
     data = data.rename(
         {old: new for old, new in renames.items() if old != new and new not in data.variables}
     )
     if not data[time].size:
-        raise InputError(f"{path} holds no time steps. Download it again, or leave it out.")
+        raise InputError(
+            f"{path} holds no time steps.", advice="Download it again, or leave it out."
+        )
     if (dims := data[time].dims) != first[time].dims:
         data = data.drop_vars(dims if dims[0] != time else [], errors="ignore")
         data = data.drop_vars(
@@ -76,7 +80,8 @@ def _check_same_mapping(data: xr.Dataset, first: xr.Dataset, path: Path) -> None
 
 def _other_grid(path: Path, what: Hashable) -> InputError:
     return InputError(
-        f"{path} is on another grid than the first file: its {what} differs. Open them apart."
+        f"{path} is on another grid than the first file: its {what} differs.",
+        advice="Open them apart.",
     )
 
 
@@ -189,6 +194,6 @@ def _order(dim: Hashable, ours: _Coords, theirs: _Coords) -> np.ndarray:
 
 def _different(what: Hashable, ours: object, theirs: object) -> InputError:
     return InputError(
-        f"The files differ in {what}: {ours} and {theirs}. Open them apart, and select what "
-        "they share."
+        f"The files differ in {what}: {ours} and {theirs}.",
+        advice=in_python("Open them apart, and select what they share."),
     )

@@ -14,6 +14,7 @@ from pathlib import Path
 import scipy
 import xarray as xr
 
+from xosg._advice import in_python, sentences
 from xosg._ensemble import tidy
 from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.declared import APPLIED_RANGE
@@ -104,10 +105,10 @@ def _expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
             [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
         )
         if not matches:
-            raise InputError(f"No file matches {pattern!r}. Check the path.")
+            raise InputError(f"No file matches {pattern!r}.", advice="Check the path.")
         found += [Path(match).absolute() for match in matches if not match.endswith(".idx")]
     if not found:
-        raise InputError("No files were given. Pass a path, a glob pattern or a list.")
+        raise InputError("No files were given.", advice="Pass a path, a glob pattern or a list.")
     return list(dict.fromkeys(found))
 
 
@@ -130,13 +131,13 @@ def _open(path: Path) -> list[tuple[Path, xr.Dataset]]:
         raise
     except Exception as error:  # each library has errors of its own
         raise InputError(
-            f"{path} could not be read as {kind} ({error}). If it is truncated, download it "
-            "again; if it is not data, leave it out."
+            f"{path} could not be read as {kind} ({error}).",
+            advice="If it is truncated, download it again; if it is not data, leave it out.",
         ) from error
     found = "not NetCDF, GRIB, Zarr or a zip" if path.stat().st_size else "empty"
     raise InputError(
-        f"{path} is {found}. If it is a failed download, fetch it again; if it is not data, move "
-        "it away."
+        f"{path} is {found}.",
+        advice="If it is a failed download, fetch it again; if it is not data, move it away.",
     )
 
 
@@ -152,12 +153,14 @@ def _open_root(path: Path, engine: str) -> xr.Dataset:
         groups = _groups(path, engine)
     has_fields = any(variable.ndim > 1 for variable in data.data_vars.values())
     if groups:
-        advice = f"xarray.open_datatree(path)[{groups[0]!r}].to_dataset()"
+        advice = in_python(f"Open one: xarray.open_datatree(path)[{groups[0]!r}].to_dataset().")
         if not has_fields:
-            raise InputError(f"{path} keeps its data in the groups {groups}. Open one: {advice}.")
-        warn(f"The groups {groups} of {path} are not read. To read one: {advice}.")
+            raise InputError(f"{path} keeps its data in the groups {groups}.", advice=advice)
+        warn(f"The groups {groups} of {path} are not read.", advice=advice)
     elif not data.variables:
-        raise InputError(f"{path} holds no variables. If it is a failed download, fetch it again.")
+        raise InputError(
+            f"{path} holds no variables.", advice="If it is a failed download, fetch it again."
+        )
     return data
 
 
@@ -235,15 +238,20 @@ def _joined(opened: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         try:
             parts.append((path, _prepared(data, axes, alone=len(opened) == 1)))
         except InputError as error:
-            error.args = (f"{path}: {error}",)
+            _reword(error, where=f"{path}:")
             raise
     try:
         return joining.combined(parts, axes)
     except InputError as error:
         if len({path for path, _ in opened}) < len(opened):
-            advice = "xarray.open_dataset(path, filter_by_keys={'shortName': ...})"
-            error.args = (f"{error} To open part of a GRIB file, use {advice}.",)
+            part = "xarray.open_dataset(path, filter_by_keys={'shortName': ...})"
+            _reword(error, advice=in_python(f"To open part of a GRIB file, use {part}."))
         raise
+
+
+def _reword(error: InputError, where: str = "", advice: str = "") -> None:
+    error.problem, error.advice = sentences(where, error.problem), sentences(error.advice, advice)
+    error.args = (str(sentences(error.problem, error.advice)),)
 
 
 def _prepared(data: xr.Dataset, axes: Axes | None, alone: bool) -> xr.Dataset:

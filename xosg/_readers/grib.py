@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._advice import in_python
 from xosg._ensemble.era5t import is_provisional
 from xosg._runtime import require
 from xosg.errors import InputError
@@ -62,14 +63,15 @@ def _check_distinct(index: Any, path: Path) -> None:
         if not np.array_equal(first["values"], last["values"], equal_nan=True):
             raise InputError(
                 f"{path} holds different fields of {first['shortName']} for the same member, time "
-                f"and level. {_how_to_choose(first, last)}"
+                f"and level.",
+                advice=_how_to_choose(first, last),
             )
 
 
 def _how_to_choose(one: Any, other: Any) -> str:
     for key in ("system", "method", "origin", "referenceDate", "hdate"):
         if one.get(key) != other.get(key):
-            return (
+            return in_python(
                 f"They differ in {key} ({one.get(key)!r} and {other.get(key)!r}). Choose one, as "
                 f"with xarray.open_dataset(path, filter_by_keys={{{key!r}: {one.get(key)!r}}})."
             )

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xosg._advice import axis, in_python
 from xosg._coords import cf, names
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.era5t import flagged, provisional_steps
-from xosg._ensemble.steps import OverlappingForecastsError, final_order, start_of
+from xosg._ensemble.steps import final_order, overlapping, start_of
 from xosg._readers import conforming, runs
 from xosg._readers.conforming import in_same_order
 from xosg._readers.runs import Part
@@ -27,8 +28,8 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         return first if time is None or not finder.dims_of(time) else _in_order(first, time)
     if time is None:
         raise InputError(
-            f"Found no time axis in {files[0][0]}. Leave it out, or name it with "
-            "axes={'time': ...}."
+            f"Found no time axis in {files[0][0]}.",
+            advice="Leave it out, or name it with " + axis("time") + ".",
         )
     member = next(iter(finder.candidates("member")), (axes or {}).get("member", "member"))
     member = str(next(iter(finder.dims_of(member)), member))
@@ -72,7 +73,7 @@ def _by_variable(parts: list[Part]) -> tuple[list[list[Part]], list[xr.Dataset]]
                 static.setdefault(name, part.data[[name]])
     if not groups:
         raise InputError(
-            f"No variable of {parts[0].path} lies along {parts[0].time}. Check the files."
+            f"No variable of {parts[0].path} lies along {parts[0].time}.", advice="Check the files."
         )
     return [*groups.values()], [own for name, own in static.items() if name not in groups]
 
@@ -112,7 +113,8 @@ def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashabl
         if {*part.field.dims} != {*first.field.dims}:
             raise InputError(
                 f"{first.field.name} has the dimensions {first.field.dims} in {first.path}, but "
-                f"{part.field.dims} in {part.path}. Open them apart."
+                f"{part.field.dims} in {part.path}.",
+                advice="Open them apart.",
             )
     shared = set.intersection(*({*part.data.coords} for part in parts))
     alike = [
@@ -135,7 +137,8 @@ def _joined_periods(parts: list[Part]) -> Part:
     if len(parts) > 1 and time not in first.data.variables:
         raise InputError(
             f"The steps of {first.path} and {parts[1].path} have no times, so their order is not "
-            f"known. Give them a coordinate along {time!r}."
+            "known.",
+            advice=in_python(f"Give them a coordinate along {time!r}."),
         )
     if any("expver" in part.data.coords for part in parts):
         parts = [
@@ -147,8 +150,10 @@ def _joined_periods(parts: list[Part]) -> Part:
     for name in disputed:
         if name not in first.data.dims and not _is_temporal(first.data.variables[name]):
             raise InputError(
-                f"The files of {first.field.name}, such as {first.path}, differ in {name}. If that "
-                f"names the members, pass axes={{'member': {name!r}}}; otherwise open them apart."
+                f"The files of {first.field.name}, such as {first.path}, differ in {name}.",
+                advice="If that names the members, pass "
+                + axis("member", str(name))
+                + "; otherwise open them apart.",
             )
     for one, other in pairwise(parts):
         _check_copies(one, other)
@@ -166,7 +171,7 @@ def _check_copies(one: Part, other: Part) -> None:
         return
     start = start_of(one.data, one.time) or start_of(other.data, other.time)
     if start in _disputed([one, other]):
-        raise OverlappingForecastsError.between_files(start)
+        raise overlapping("The files' forecasts overlap.", "Open those of one start.", start)
     found = runs.differences(one, other)
     if not found:
         theirs_in_order = in_same_order(other.data, one.data, one.dim)[one.field.name].variable
@@ -179,8 +184,10 @@ def _check_copies(one: Part, other: Part) -> None:
             return
     raise InputError(
         f"{one.path} and {other.path} both hold {len(shared)} times of {one.field.name} for the "
-        f"same members, but differ in {found or 'their values'}. Open them apart, or if they are "
-        "different members, give them different labels."
+        f"same members, but differ in {found or 'their values'}.",
+        advice=in_python(
+            "Open them apart, or if they are different members, give them different labels."
+        ),
     )
 
 
@@ -195,8 +202,9 @@ def _side_by_side(parts: list[Part], what: str) -> list[Part]:
                 for p in (first, part)
             ]
             raise InputError(
-                f"The files' {what} cover different times: {spans[0]}, and {spans[1]}. Every file "
-                f"needs the same members, and all {what} the same times; is a file missing?"
+                f"The files' {what} cover different times: {spans[0]}, and {spans[1]}.",
+                advice=f"Every file needs the same members, and all {what} the same times; is a "
+                f"file missing?",
             )
     dropped = [
         name
@@ -232,7 +240,8 @@ def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
         ):
             raise InputError(
                 f"Some members of {members[0].field.name} are in several files: together they have "
-                f"{data[member].values.tolist()}. Leave out the copies."
+                f"{data[member].values.tolist()}.",
+                advice="Leave out the copies.",
             )
         data = data.assign_coords({member: np.arange(data.sizes[member])})
     return replace(members[0], data=data.sortby(member))
@@ -308,7 +317,8 @@ def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
         if lone := [n for n in other.data.dims if n in one.data.coords and not one.data[n].ndim]:
             raise InputError(
                 f"{one.field.name} has the one {lone[0]} {one.data[lone[0]].values}, but "
-                f"{other.field.name} has several. Is a file missing? Otherwise open them apart."
+                f"{other.field.name} has several.",
+                advice="Is a file missing? Otherwise open them apart.",
             )
     merged = [first]
     for data in others:

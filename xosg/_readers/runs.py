@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import axis, in_python
 from xosg._coords import names
 from xosg._coords.times import Calendar
 from xosg._ensemble.era5t import provisional_steps
-from xosg._ensemble.steps import OverlappingForecastsError, start_of
+from xosg._ensemble.steps import overlapping, start_of
 from xosg._runtime import warn
 from xosg.errors import InputError
 
@@ -145,8 +146,11 @@ class Sorter:
         if any(labels) and not all(labels):
             raise InputError(
                 f"{parts[labels.index(frozenset())].path} does not say which member it holds, "
-                f"but other files of {parts[0].field.name} do. Leave it out if it is a mean or "
-                f"another product, or give it the coordinate {self.member!r}."
+                f"but other files of {parts[0].field.name} do.",
+                advice=in_python(
+                    "Leave it out if it is a mean or another product, or give it the coordinate "
+                    f"{self.member!r}."
+                ),
             )
         if not any(labels):
             return self._by_path(parts) if _overlap(parts) else [parts]
@@ -155,7 +159,10 @@ class Sorter:
             if np.array_equal(run[0].timestamps, runs[0][0].timestamps) and (
                 found := differences(runs[0][0], run[0])
             ):
-                warn(f"{runs[0][0].path} and {run[0].path} are members, but differ in {found}.")
+                warn(
+                    f"{runs[0][0].path} and {run[0].path} are members, but differ in {found}.",
+                    advice="Open them apart, unless that is meant.",
+                )
                 break
         return runs
 
@@ -177,9 +184,12 @@ class Sorter:
             raise InputError(
                 f"Files of {parts[0].field.name} such as {parts[0].path} and {parts[-1].path} "
                 "overlap in time, and neither a label nor their names show which member each "
-                "belongs to. If they are one run, cut the overlap. Otherwise put each member in a "
-                "folder of its own under the same file names, or give each the coordinate "
-                f"{self.member!r}."
+                "belongs to.",
+                advice=in_python(
+                    "If they are one run, cut the overlap. Otherwise put each member in a folder "
+                    f"of its own under the same file names, or give each the coordinate "
+                    f"{self.member!r}."
+                ),
             )
         return [
             [
@@ -252,11 +262,12 @@ def _overlap(parts: list[Part]) -> bool:
 def _check_could_be_members(parts: list[Part], member: str) -> None:
     first, seen = parts[0], dict[int, Part]()
     times = first.data[first.time].values
-    advice = f"If they are members, give each the coordinate {member!r}."
+    advice = in_python(f"If they are members, give each the coordinate {member!r}.")
     if times.dtype.kind == "m" or (times.dtype.kind in "iuf" and times.min() in (0, 1)):
         raise InputError(
             f"The steps of {first.path} and {parts[1].path} are not dated, so they could be "
-            f"members or periods. If they are periods, give them dates. {advice}"
+            "members or periods.",
+            advice="If they are periods, give them dates. " + advice,
         )
     for part in parts:
         scalars = [
@@ -268,19 +279,23 @@ def _check_could_be_members(parts: list[Part], member: str) -> None:
             and names.keys(c.values) != names.keys(first.data[name].values)
         ]
         if (start := start_of(first.data, first.time)) in scalars:
-            raise OverlappingForecastsError.between_files(start)
+            raise overlapping("The files' forecasts overlap.", "Open those of one start.", start)
         if scalars:
             raise InputError(
-                f"{first.path} and {part.path} differ in {scalars[0]}. If that names the members, "
-                f"pass axes={{'member': {scalars[0]!r}}}; otherwise open them apart."
+                f"{first.path} and {part.path} differ in {scalars[0]}.",
+                advice="If that names the members, pass "
+                + axis("member", scalars[0])
+                + "; otherwise open them apart.",
             )
         if found := differences(first, part):
             raise InputError(
-                f"{first.path} and {part.path} hold the same times, but differ in {found}. Open "
-                f"them apart. {advice}"
+                f"{first.path} and {part.path} hold the same times, but differ in {found}.",
+                advice="Open them apart. " + advice,
             )
         twin = seen.setdefault(hash(part.field.isel({part.dim: -1}).values.tobytes()), part)
         # A map that is dry, or all ice, may well be the same in every member.
         own = part.field.variable
         if twin is not part and own.max() > own.min() and twin.field.variable.equals(own):
-            raise InputError(f"{twin.path} and {part.path} hold the same data. Leave one out.")
+            raise InputError(
+                f"{twin.path} and {part.path} hold the same data.", advice="Leave one out."
+            )
