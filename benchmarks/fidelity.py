@@ -1,6 +1,10 @@
-"""How true each method is to the data, as a Markdown table.
+"""How true xosg is to the data, as two Markdown tables.
 
-A figure is emulated over real unless its row says otherwise, with one for each variable.
+scores: CRPS and energy score on real members that were left out. The first generator's score is
+given, and each other's as per cent above it (worse), with a standard error.
+
+ratios: statistics of each method, emulated over real unless the row says otherwise, with a figure
+for each variable.
 """
 
 import argparse
@@ -8,16 +12,18 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import left_out
 import measured_cases as measured
 import scored_cases as scored
+from generators import GENERATORS, VARIANTS
 
 import xosg
 
 METHODS = ("moments", "paper")
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SLOW = {16: 0.08, 200: 0.05}
 
-CASES = {
+RATIOS = {
     "era5": ("ERA5 at one point (u10, v10)", scored.era5_point),
     "era5-new-dates": ("ERA5, fitted on 2008, given 2009's mean", scored.era5_new_dates),
     "synthetic": ("Synthetic ARP, 1,460 steps (u10, v10)", scored.synthetic),
@@ -44,7 +50,7 @@ CASES = {
 }
 
 
-def rows(title, case, folder, methods):
+def ratio_rows(title, case, folder, methods):
     """The table's rows for one case, each a label and a cell for every method."""
     columns = []
     for method in methods:
@@ -52,29 +58,57 @@ def rows(title, case, folder, methods):
             columns.append(case(folder, method))
         except xosg.errors.NotEnoughDataError:
             columns.append({})
-        except FileNotFoundError as error:
-            yield [f"**{title}**", *[f"skipped: no {Path(error.filename).name}"] * len(methods)]
-            return
     yield [f"**{title}**", *("" if column else "too little data" for column in columns)]
     for label in max(columns, key=len):
         yield [label, *(", ".join(f"{float(x):z.3f}" for x in c.get(label, [])) for c in columns)]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", nargs="?", type=Path, default=DATA, help="where the real files are"
+def print_table(columns, cases):
+    """Each case is a name and its rows, which are worked out as they are printed."""
+    print(f"\n| | {' | '.join(columns)} |\n|---|{'---|' * len(columns)}")
+    for name, rows in cases.items():
+        try:
+            for row in rows:
+                print(f"| {' | '.join(row)} |", flush=True)
+        except FileNotFoundError as error:
+            print(f"| **{name}** skipped: no {Path(error.filename).name} |{' |' * len(columns)}")
+
+
+def main(words=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE", help=", ".join(CASES)
-    )
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    given = parser.parse_args()
+    add, generators = parser.add_argument, GENERATORS | VARIANTS
+
+    def add_names(*flags, among, **options):
+        add(*flags, choices=among, metavar="NAME", help=", ".join(among), **options)
+
+    add("folder", nargs="?", type=Path, default=DATA, help="where the real files are")
+    add_names("--scores", among=left_out.CASES, nargs="*")
+    add_names("--generators", among=generators, nargs="+", default=[*GENERATORS])
+    add("--fitted", type=int, help="for scores, fit on at most this many members")
+    add("--members", type=int, help="for scores, draw this many members")
+    add("--store", type=Path, help="keep and reuse here the scores of all generators but the first")
+    add_names("--ratios", "--cases", among=RATIOS, nargs="*")
+    add_names("--methods", among=METHODS, nargs="+", default=METHODS)
+    parser.epilog = "--scores or --ratios alone gives all of that table; neither gives both."
+    given = parser.parse_args(words)
     warnings.simplefilter("ignore", xosg.errors.XosgWarning)
-    print(f"| | {' | '.join(given.methods)} |\n|---|{'---|' * len(given.methods)}")
-    for name in given.cases:
-        for row in rows(*CASES[name], given.folder, given.methods):
-            print(f"| {' | '.join(row)} |", flush=True)
+    if given.scores is None and given.ratios is None:
+        given.scores = given.ratios = []
+    if given.scores is not None:
+        cases = {}
+        for name in given.scores or left_out.CASES:
+            case = left_out.CASES[name]
+            case = case._replace(members=given.members or case.members)
+            cases[name] = left_out.rows(
+                case, given.folder, given.generators, given.fitted, given.store
+            )
+        print_table(given.generators, cases)
+    if given.ratios is not None:
+        names = given.ratios or RATIOS
+        cases = {name: ratio_rows(*RATIOS[name], given.folder, given.methods) for name in names}
+        print_table(given.methods, cases)
 
 
 if __name__ == "__main__":

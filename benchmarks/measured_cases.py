@@ -1,21 +1,14 @@
 """Cases for fidelity.py on long means, texture, seams and rain, judged by measures.py alone."""
 
+import ensembles
 import measures
 import numpy as np
-import xarray as xr
 from measures import area_mean, spread, window_means
 
 import xosg
 
 MEMBERS, SEEDS = 200, 3
 PERIODS = {"daily": "1D", "weekly": "7D", "monthly": "MS", "seasonal": "QS", "annual": "YS"}
-_RENAMED = {"number": "member", "member_id": "member", "latitude": "lat", "longitude": "lon"}
-
-
-def tidied(ds, *names):
-    """These variables, on the dimensions that measures.py takes."""
-    ds = ds[list(names)].rename({old: new for old, new in _RENAMED.items() if old in ds.dims})
-    return ds.transpose(*measures.DIMS)
 
 
 def drawn(state, members=None, seed=0):
@@ -37,9 +30,7 @@ def window_figures(ours, theirs, windows):
 
 
 def era5_means(folder, method):
-    real = tidied(
-        xr.load_dataset(folder / "era5_members_point.nc"), "u10", "v10", "air_temperature"
-    )
+    real = ensembles.era5(folder)[["u10", "v10", "t2m"]]
     sides = drawn(real.osg.fit(method=method), MEMBERS), real
     figures = {
         f"spread of {name} means": spread_ratio(*(x.resample(time=period).mean() for x in sides))
@@ -62,29 +53,27 @@ def _seas5(real, method, steps_a_day):
 
 
 def seas5_korea(folder, method):
-    return _seas5(tidied(xr.load_dataset(folder / "seas5_korea_jan2017.nc"), "t2m"), method, 1)
+    return _seas5(ensembles.korea(folder)[["t2m"]], method, 1)
 
 
 def seas5_catalonia(folder, method):
-    ds = xr.load_dataset(folder / "seas5_catalonia_mar2023.nc").squeeze(drop=True)
-    ds = ds.swap_dims(forecast_period="valid_time").drop_vars("forecast_period")
-    return _seas5(tidied(ds.rename(valid_time="time"), "t2m"), method, 4)
+    return _seas5(ensembles.catalonia(folder), method, 4)
 
 
 def bccaq(folder, method):
-    real = tidied(xr.load_dataset(folder / "bccaq_annual.nc"), "tg_mean")
+    real = ensembles.bccaq(folder)
     windows = {"a year": 1, "10 years": 10, "30 years": 30}
     return window_figures(drawn(real.osg.fit(method=method), MEMBERS), real, windows)
 
 
 def synthetic_means(folder, method, slow):
     ds = xosg.tutorial.synthetic_ensemble(2560, spacing=3, members=20, slow=slow)
-    real, windows = tidied(ds, "u10", "v10"), {f"{n} steps": n for n in (4, 16, 64, 256)}
+    real, windows = ensembles.tidied(ds), {f"{n} steps": n for n in (4, 16, 64, 256)}
     return window_figures(drawn(real.osg.fit(method=method), 60), real, windows)
 
 
 def _cfs(folder):
-    return tidied(xr.load_dataset(folder / "cfs_europe_jul2001.nc"), "tasmax", "tasmin")
+    return ensembles.cfs(folder)[["tasmax", "tasmin"]]
 
 
 def roughness_figures(runs, real):
@@ -143,11 +132,11 @@ def cfs_seams(folder, method):
 
 def globe_seams(folder, method):
     ds = xosg.tutorial.synthetic_ensemble(240, box=(0, 360, -87, 87), spacing=6)
-    return _seams(tidied(ds, "u10", "v10"), method, 20, wraps=True)
+    return _seams(ensembles.tidied(ds), method, 20, wraps=True)
 
 
 def rain_totals(folder, method):
-    real = tidied(xr.load_dataset(folder / "system4_iberia_rain.nc"), "tp")
+    real = ensembles.system4(folder)
     ours = drawn(real.osg.fit(method=method), 20)
     figures = {
         "total": [ours.tp.mean() / real.tp.mean()],

@@ -22,7 +22,8 @@ def spread(x):
 
 
 def area_mean(x):
-    return x.weighted(np.cos(np.radians(x.lat))).mean(["lat", "lon"])
+    weights = np.cos(np.radians(x.lat))
+    return (x.mean("lon", skipna=False) * weights).sum("lat", skipna=False) / weights.sum()
 
 
 def window_means(x, steps):
@@ -31,6 +32,24 @@ def window_means(x, steps):
     runs = np.split(np.arange(x.sizes["time"]), np.flatnonzero(apart > 1.5 * apart.min()) + 1)
     windows = [run[: len(run) // steps * steps] for run in runs]
     return x.isel(time=np.concatenate(windows)).coarsen(time=steps).mean()
+
+
+def over(period, x, how):
+    """The "mean", "sum", "min" or "max" of each period that the record nearly fills."""
+    months = x.time.values.astype("datetime64[M]").astype(int)
+    labels = {
+        "day": x.time.values.astype("datetime64[D]"),
+        "month": months,
+        "winter": (months + 6) // 12,
+        "year": months // 12,
+        "decade": months // 120,
+    }[period]
+    _, starts, counts = np.unique(labels, return_index=True, return_counts=True)
+    reduce = {"min": np.minimum, "max": np.maximum}.get(how, np.add)
+    result = x.isel(time=starts).copy(data=reduce.reduceat(x.values, starts, axis=1, dtype=float))
+    if how == "mean":
+        result /= xr.DataArray(counts, dims="time")
+    return result.isel(time=counts >= 0.8 * counts.max())
 
 
 def roughness(x, order):
