@@ -4,7 +4,6 @@ Arrays here are point by point, with time or some other sample along the last ax
 all the arrays, since a kernel that allocates takes twice as long to compile.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -14,23 +13,11 @@ from numba.extending import intrinsic
 from numpy import ndarray
 
 from xosg._numerics.bits import FAR_BINS, GOLDEN, SEGMENT, scrambled
+from xosg._numerics.compiling import compiled as _compiled
 
 _BIN = np.uint64(0xFFFF)
 # The points that are transposed together, so that their segments stay in the fastest cache.
 _TILE = 64
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"contract", "reassoc"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is no folder to cache it in
-        return numba.njit(**options)(function)
 
 
 _scrambled = numba.njit(inline="always")(scrambled)
