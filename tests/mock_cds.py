@@ -26,6 +26,7 @@ SHORT_NAMES = {
     "2m_temperature": "t2m",
     "low_cloud_cover": "lcc",
     "charnock": "chnk",
+    "significant_height_of_combined_wind_waves_and_swell": "swh",
 }
 
 
@@ -148,8 +149,10 @@ def _dataset(request):
     steps = int((times[-1] - times[0]) / np.timedelta64(3, "h")) + 1
     winds = synthetic_ensemble(steps, start=stamps[0], box=(west, east, south, north))
     names = [SHORT_NAMES[name] for name in request["variable"]]
+    if "swh" in names:
+        winds = winds.sel({axis: winds[axis] % 1 == 0 for axis in ("latitude", "longitude")})
     data = winds.assign(t2m=winds.u10 + 290, lcc=abs(winds.v10) / 20, chnk=abs(winds.u10) / 500)
-    data = data[names].sel(time=times)
+    data = data.assign(swh=abs(winds.v10))[names].sel(time=times)
     if product != "ensemble_members":
         data = data.mean("number") if product == "ensemble_mean" else data.std("number")
         data = data.assign_coords(number=0)

@@ -180,6 +180,16 @@ def test_a_name_of_one_word_is_asked_for(cds):
     assert set(xr.load_dataset(path)) == {"chnk", "u10"}
 
 
+def test_waves_are_fetched_on_their_own_grid_and_apart(cds):
+    with pytest.raises(InputError, match=r"two folders, with variables=\['swh'\] and"):
+        get(variables=["swh", "u10"])
+    assert not cds.requests
+    (path,) = get(box=(40.5, 41.2, 20, 20.5), variables=["swh"])
+    assert xr.load_dataset(path).longitude.values.tolist() == [40, 41, 42]
+    others = ["gravity_wave_dissipation", "mean_surface_net_short_wave_radiation_flux"]
+    assert (module._spacing(others), module._spacing(["u_component_stokes_drift"])) == (0.5, 1)
+
+
 def test_refresh_fetches_again_only_the_files_with_provisional_days(cds):
     cds.provisional_from = "2014-02-02"
     files = get("2014-01-31", "2014-02-02")

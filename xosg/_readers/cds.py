@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xosg._advice import Phrase
+from xosg._advice import Phrase, option
 from xosg._basis.regions import Shape, as_region
 from xosg._ensemble import tidy
 from xosg._readers import cds_reply
@@ -24,7 +24,7 @@ from xosg.errors import FetchError, InputError
 
 _DATASET = "reanalysis-era5-single-levels"
 _PRODUCTS = ("ensemble_members", "ensemble_mean", "ensemble_spread")
-_SPACING, _MEMBERS = 0.5, 10
+_SPACING, _WAVE_SPACING, _MEMBERS = 0.5, 1.0, 10
 _LONGEST_LAG = np.timedelta64(31, "D")  # usually five days; older data that are missing are a fault
 # Left alone, cdsapi tries an unreachable server 500 times, two minutes apart.
 _PATIENCE = {"retry_max": 4, "sleep_max": 15}
@@ -49,7 +49,15 @@ _LONG_NAMES = {
     "blh": "boundary_layer_height",
     "ssrd": "surface_solar_radiation_downwards",
     "strd": "surface_thermal_radiation_downwards",
+    "swh": "significant_height_of_combined_wind_waves_and_swell",
+    "mwp": "mean_wave_period",
+    "pp1d": "peak_wave_period",
 }
+# The long names of what the wave model puts out, on its own grid.
+_OF_WAVES = re.compile(
+    r"(?<!gravity_)(?<!short_)(?<!long_)(?<![a-z])wave|swell|stokes|ocean|benjamin|bathymetry"
+    r"|altimeter"
+)
 # Any other single word is taken for a slip, such as a short name that is not listed above.
 _ONE_WORD_NAMES = ("charnock", "geopotential", "orography", "snowmelt")
 _AGAIN = "Run the same fetch again: finished files are kept."
@@ -96,7 +104,7 @@ def fetch(
     Parameters
     ----------
     region : str, Region, shapely geometry or GeoJSON
-        Its bounding box is fetched, rounded outwards to the 0.5° grid.
+        Its bounding box is fetched, rounded outwards to the grid: 0.5°, or 1° for ocean waves.
     start, end : str
         A year, month or day: ``"2014"``, ``"2014-03"``, ``"2014-03-10"``. The end is included.
     directory : path
@@ -127,8 +135,8 @@ def fetch(
         raise InputError(
             f"There is no product {product!r}.", advice=f"It must be one of {', '.join(_PRODUCTS)}."
         )
-    days = _days(start, end)
-    order = _Order(product, _names(variables), *_area(region), _folder(directory))
+    days, names = _days(start, end), _names(variables)
+    order = _Order(product, names, *_area(region, _spacing(names)), _folder(directory))
     missing = np.setdiff1d(days, np.concatenate([days[:0], *order.files(days).values()]))
     again = [held for path, held in order.files(days).items() if refresh and _has_provisional(path)]
     if again or missing.size:
@@ -232,7 +240,22 @@ def _names(variables: str | Iterable[str]) -> list[str]:
     return names
 
 
-def _area(region: Shape | None) -> tuple[NDArray, NDArray]:
+def _spacing(names: list[str]) -> float:
+    waves = [name for name in names if _OF_WAVES.search(_LONG_NAMES.get(name, name))]
+    if waves and (others := [name for name in names if name not in waves]):
+        raise InputError(
+            f"The CDS keeps {', '.join(waves)} on the waves' {_WAVE_SPACING:g}° grid, and "
+            f"{', '.join(others)} on {_SPACING:g}°. A file has one grid, and so has a state.",
+            advice="Fetch them into two folders, with "
+            + option("variables", waves)
+            + " and with "
+            + option("variables", others)
+            + ".",
+        )
+    return _WAVE_SPACING if waves else _SPACING
+
+
+def _area(region: Shape | None, spacing: float) -> tuple[NDArray, NDArray]:
     """The rising latitudes and longitudes of the smallest box of grid points around a region."""
     if region is None:
         raise InputError(
@@ -240,11 +263,11 @@ def _area(region: Shape | None) -> tuple[NDArray, NDArray]:
             advice="The globe is "
             + Phrase("Region.box(-180, 180, -90, 90).", "--region=-180,180,-90,90."),
         )
-    cells = np.round(np.divide(as_region(region).bounds, _SPACING), 6)
+    cells = np.round(np.divide(as_region(region).bounds, spacing), 6)
     west, south = np.floor(cells[::2]).astype(int)
     east, north = np.ceil(cells[1::2]).astype(int)
-    columns = np.arange(west, east + 1)[: round(360 / _SPACING)]
-    return np.arange(south, north + 1) * _SPACING, columns * _SPACING
+    columns = np.arange(west, east + 1)[: round(360 / spacing)]
+    return np.arange(south, north + 1) * spacing, columns * spacing
 
 
 def _folder(directory: str | os.PathLike[str]) -> Path:
