@@ -61,6 +61,13 @@ def test_what_is_not_a_length_is_refused(found):
         conversion("x", found, "m")
 
 
+@pytest.mark.parametrize(("found", "wanted"), [("dB", "1"), ("1", "decibel"), ("dBm", "dBW")])
+def test_a_logarithm_is_not_converted_as_if_it_were_linear(found, wanted):
+    with pytest.raises(InputError, match="cannot be converted"):
+        conversion("x", found, wanted)
+    assert conversion("x", "Decibels", "dB") == (1, 0)
+
+
 def test_two_spellings_are_read_as_they_are_meant_rather_than_as_udunits_does():
     assert conversion("x", "0.1 degC", "K") == (0.1, 273.15)
     assert conversion("x", "mm/3hr", "mm/day") == (8, 0)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._coords import quantities
+
 _KEPT = ("long_name", "standard_name", "units", "units_metadata", "positive", "axis")
 _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
@@ -25,14 +27,33 @@ def global_attributes(title: str, action: str) -> dict[str, Any]:
     return {"Conventions": "CF-1.11", "title": title, "history": f"xosg {__version__}: {action}"}
 
 
-def described(name: Hashable, attrs: Mapping[Hashable, Any]) -> dict[str, str]:
-    """The attributes that say what a variable is, and that stay true of what is made from it."""
-    kept = {key: str(attrs[key]) for key in _KEPT if attrs.get(key) is not None}
+def described(
+    name: Hashable, attrs: Mapping[Hashable, Any], time: str | None = None
+) -> dict[str, str]:
+    """The attributes that say what a variable is, and that stay true of what is made from it.
+
+    A variable that keeps its `time` axis, of this name, keeps its cell_methods too.
+    """
+    keys = (*_KEPT, "cell_methods") if time else _KEPT
+    kept = {key: text(attrs[key]) for key in keys if attrs.get(key) is not None}
     kept = {key: value for key, value in kept.items() if value not in ("", "unknown")}
     kept.setdefault("long_name", str(name))
     if _TEMPERATURE.fullmatch(kept.get("units", "")):
         kept.setdefault("units_metadata", "temperature: on_scale")
+        if quantities.is_difference(name, attrs):
+            kept["units_metadata"] = "temperature: difference"
+    if time and quantities.was_accumulated(attrs) and not quantities.is_summed(kept):
+        kept["cell_methods"] = f"{time}: sum {kept.get('cell_methods', '')}".strip()
     return kept
+
+
+def text(value: object) -> str:
+    """Bytes are UTF-8 or else Latin-1. Some readers leave the latter as lone surrogates."""
+    raw = value if isinstance(value, bytes) else str(value).encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
 
 
 def as_difference(attrs: Mapping[str, str], long_name: str) -> dict[str, str]:

@@ -3,11 +3,14 @@
 pint knows the units themselves, through a registry of our own so that its shared one is left alone.
 """
 
+import math
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from xosg._advice import in_python
 from xosg.errors import InputError
@@ -24,6 +27,8 @@ _REWRITES = [
     (r"(?i)^(\(0 ?- ?1\)|0-1|~|-|fraction|proportion|unitless|none)$", "1"),
     (r"\bms(?=\s*(\*\*|\^)?\(?-[12])", "m s"),
     (r"\b(kg|W|J)m(?=(\*\*|\^)?-[23])", r"\1 m"),
+    (r"[º˚\ufffd\udcb0]", "°"),
+    (r"(?i)\bdecibels?\b", "dB"),
     (r"US survey f", "US_survey_f"),
     (r" of water equivalent|\bgeopotential (?=m)", ""),
     (r"/\s*(\d+ ?(h|hrs?|hours?|min|days?))$", r"/(\1)"),
@@ -104,7 +109,10 @@ def _named(name: str) -> _Unit:
             prefix, root, _ = readings[0]
             if root in _OWN:
                 return _Unit(_named(prefix + "meter").size.m * _named(root).size)
-            zero, far = (registry.Quantity(x, spelled).to_base_units() for x in (0.0, 2.0**20))
+            with np.errstate(over="ignore"):
+                zero, far = (registry.Quantity(x, spelled).to_base_units() for x in (0.0, 2.0**20))
+            if not math.isfinite(far.m):
+                raise ValueError(f"{name} is logarithmic")
             return _Unit((far - zero) / 2**20, zero.m)
     raise ValueError(f"unknown unit {name}")
 
@@ -149,11 +157,15 @@ class _Parser:
         return unit.to_the(int(power or self.take(r"(?:\s*(?:\*\*|\^)\s*)?([-+]?\d+)") or 1))
 
 
-def _parse(units: str) -> _Unit:
-    text = units.strip()
+def _respelled(text: str) -> str:
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
-    parser = _Parser(text)
+    return text
+
+
+@cache
+def _parse(text: str) -> _Unit:
+    parser = _Parser(_respelled(text.strip()))
     unit = parser.product()
     if parser.rest or not unit.size.m:
         raise ValueError(f"cannot read {text}")
@@ -163,7 +175,7 @@ def _parse(units: str) -> _Unit:
 def conversion(name: str, found: object, wanted: str | None) -> tuple[float, float]:
     """The scale and offset that take values from one unit to the other. None is the same unit."""
     have, need = ("" if spelled is None else str(spelled).strip() for spelled in (found, wanted))
-    if not have or not need or have == need:
+    if not have or not need or have == need or _respelled(have) == _respelled(need):
         return 1.0, 0.0
     try:
         ours, theirs = _parse(have), _parse(need)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xosg._coords import cf, dates
+from xosg._coords import cf, dates, quantities
 from xosg._coords.grids import Grid
 from xosg._coords.times import Calendar
 from xosg._ensemble.tidy import Ensemble
@@ -29,6 +29,14 @@ class VariableSpec:
     def fields(self) -> int:
         return int(np.prod(list(self.levels.values()), dtype=int))
 
+    @property
+    def is_total(self) -> bool:
+        return quantities.is_total(self.name, self.attrs)
+
+    @property
+    def natural_bounds(self) -> tuple[float | None, float | None]:
+        return quantities.natural_bounds(self.name, self.attrs)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -47,17 +55,18 @@ class Layout:
     @classmethod
     def of(cls, data: Ensemble) -> "Layout":
         source = data.data
-        quantities = [
+        time, forecast = _time_names(data)
+        specs = [
             VariableSpec(
                 name,
                 [str(dim) for dim in source[name].dims],
                 {dim: source.sizes[dim] for dim in data.levels(name)},
                 np.result_type(source[name].dtype, np.float32).name,
-                cf.described(name, source[name].attrs),
+                cf.described(name, source[name].attrs, time),
             )
             for name in data.names
         ]
-        levels = {dim for quantity in quantities for dim in quantity.levels}
+        levels = {dim for quantity in specs for dim in quantity.levels}
         level_coords = {
             str(name): cf.coordinate(name, variable)
             for name, variable in source.coords.variables.items()
@@ -65,10 +74,9 @@ class Layout:
             and name not in {*data.grid.coords, "expver"}
             and (variable.dims or variable.dtype.kind in "fiuU")
         }
-        time, forecast = _time_names(data)
         attrs = cf.described(time, source[data.time].attrs)
         return cls(
-            quantities, data.member or "member", data.members, data.labels, time, data.time_dim,
+            specs, data.member or "member", data.members, data.labels, time, data.time_dim,
             attrs, forecast, level_coords, data.aliases,
         )  # fmt: skip
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from xosg._advice import in_python
+from xosg._advice import Phrase, option
 from xosg._coords import units
 from xosg._ensemble.layout import Layout, VariableSpec
 from xosg._runtime import warn
@@ -102,9 +102,13 @@ class SeriesSample:
                     f"{quantity.name} looks like a total accumulated since the start of a "
                     "forecast. Its members would rise and fall, which gives negative amounts "
                     "between steps.",
-                    advice=in_python(
-                        "Fit the amount of each step instead (of a table of starts and leads, diff "
-                        f"along the leads): {_remedy(quantity, layout.time_dim, sign, several)}"
+                    advice="Fit the amount of each step instead: "
+                    + Phrase("open the files with xosg.open_ensemble(paths, ", "pass ")
+                    + option("deaccumulate", [quantity.name])
+                    + Phrase(
+                        "), or take differences (of a table of starts and leads, along the leads): "
+                        + _remedy(quantity, layout.time_dim, sign, several),
+                        ".",
                     ),
                 )
 

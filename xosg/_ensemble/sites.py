@@ -15,8 +15,8 @@ from xosg._coords import cf, names
 from xosg._coords.crs import describes_crs
 from xosg._coords.grids import POSITION_AXES, Grid
 from xosg._coords.times import Calendar, in_utc
-from xosg._ensemble import tidy
-from xosg._ensemble.axes import NAMES, Axes, Finder, finder_for
+from xosg._ensemble import site_table, tidy
+from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.layout import Layout
 from xosg._ensemble.steps import on_valid_times, with_digits_as_dates, with_times_decoded
 from xosg.errors import InputError
@@ -41,6 +41,10 @@ class Wanted:
     def of(
         cls, at: At, axes: Axes | None, layout: Layout, fitted: Grid, calendar: Calendar
     ) -> Self:
+        listed = not isinstance(at, _OF_XARRAY)
+        if isinstance(at, pd.DataFrame | str | os.PathLike):
+            finder_for(xr.Dataset(), axes)  # refuses what is no dict of axes
+            at, axes = site_table.read(at, axes or {})
         data, hints = _as_dataset(at, layout.time, calendar), layout.hints(fitted)
         tidy.check_not_a_state(data)
         axes = finder_for(data, axes).given
@@ -73,7 +77,7 @@ class Wanted:
                 )
             return cls(grid)
         if grid is None:
-            _check_only_times(finder, layout, listed=not isinstance(at, _OF_XARRAY))
+            _check_only_times(finder, layout, listed=listed)
         advice = in_python(
             f"Give times such as xarray.date_range(..., calendar={calendar.name!r})."
         )
@@ -99,8 +103,6 @@ def _as_dataset(at: At, time: str, calendar: Calendar) -> xr.Dataset:
         at = at.coords.to_dataset() if name in at.coords else at.to_dataset(name=name or "data")
     if isinstance(at, xr.Dataset):
         return tidy.as_dataset(at)
-    if isinstance(at, pd.DataFrame):
-        return _from_table(at)
     if isinstance(at, pd.Index | ndarray | list) and (times := _times_in(at, numbered)) is not None:
         return xr.Dataset(coords={time: times})
     if isinstance(at, Mapping):
@@ -124,26 +126,6 @@ def _times_in(listed: pd.Index | ndarray | list, numbered: bool) -> ndarray | No
     if isinstance(listed[0], str) or (numbered and times.dtype.kind in "iuf"):
         return times
     return times if cf.is_dated(times) or times.dtype.kind == "m" else None
-
-
-def _from_table(table: pd.DataFrame) -> xr.Dataset:
-    """One site a row. A GeoDataFrame's points give the positions."""
-    if hasattr(table, "geometry") and hasattr(table, "to_crs"):
-        points = (table.to_crs(4326) if table.crs else table).geometry
-        if not (points.geom_type == "Point").all():
-            raise InputError("at= takes points.", advice="For an area, use region=.")
-        table = pd.DataFrame(table.drop(columns=points.name)).assign(lat=points.y, lon=points.x)
-    dim = table.index.name or "site"
-    columns = {str(name): (dim, np.asarray(column)) for name, column in table.items()}
-    # A site's number, or the year in which it was built, is no member and no time.
-    axes = {*NAMES["member"], *NAMES["time"]}
-    columns = {
-        name: own
-        for name, own in columns.items()
-        if name.lower() == "time" or not (name.lower() in axes or own[1].dtype.kind in "Mm")
-    }
-    counted = isinstance(table.index, pd.RangeIndex | pd.MultiIndex) or dim in columns
-    return xr.Dataset(coords=columns if counted else {dim: np.asarray(table.index)} | columns)
 
 
 def _check_only_times(finder: Finder, layout: Layout, *, listed: bool) -> None:
