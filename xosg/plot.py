@@ -1,7 +1,7 @@
 """Plots of bases, parameters, scores and members. They need the extra ``xosg[plot]``.
 
 A plot of one panel draws on `ax`, or on the current axes, passes further keywords to matplotlib
-and returns its artists. `overview`, `member_maps` and `describe` make and return a figure.
+and returns its artists. `check`, `overview`, `member_maps` and `describe` return a figure.
 """
 
 from xosg._plots.boxes import score_boxes
@@ -18,11 +18,13 @@ from xosg._plots.members import member_maps, members
 from xosg._plots.overview import overview
 from xosg._plots.parameters import eigenvalues, tukey, var_matrix
 from xosg._plots.validation import coverage, rank_histogram
+from xosg._plots.verdicts import check
 
 __all__ = [
     "approximation_error",
     "autocorrelation",
     "basis",
+    "check",
     "choose_modes",
     "choose_order",
     "convergence",

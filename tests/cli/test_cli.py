@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import xarray as xr
 from builders import assert_same_model
@@ -82,6 +83,31 @@ def test_emulate_info_and_evaluate(ds, tmp_path, capsys):
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_check_and_info_for_a_reader_and_for_a_script(ds, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("xosg._diagnostics.check._MOST_GROUPS", 8)
+    ds = ds.isel(time=slice(24), latitude=slice(2), longitude=slice(3))
+    (state := ds.osg.fit()).osg.save("state.nc")
+    (real := (ds + ds.mean("number")) / 2).to_netcdf("real.nc")
+    assert run("check state.nc real.nc --seed 1 -o check.nc --plot check.png --progress") == 0
+    said, expected = capsys.readouterr(), state.osg.check(real, seed=1)
+    assert "Checking: 100%" in said.err
+    assert "Draw with --match," in said.out
+    assert "=" not in said.out
+    np.testing.assert_allclose(xr.load_dataset("check.nc").ratio, expected.ratio, rtol=1e-4)
+    assert (tmp_path / "check.png").read_bytes().startswith(b"\x89PNG")
+    assert run("check state.nc real.nc --seed 1 --json") == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["seed"], found["members"]) == (1, 5)
+    for name in ("statistic", "verdict", "ratio", "low", "high"):
+        assert [row[name] for row in found["statistics"]] == pytest.approx(
+            expected[name].values.tolist(), rel=1e-4
+        )
+    assert run("info state.nc --json") == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["steps"], found["end"], found["points"]) == (24, "2014-01-03 21:00", 6)
+    assert found["summary"]["members"] == ["5"]
+
+
 def test_emulate_draws_in_part_at_sites_and_with_time_first(ds, tmp_path):
     (state := ds.isel(time=slice(30)).osg.fit(modes=3)).osg.save("state.nc")
     (tmp_path / "sites.csv").write_text("Name;Lat;Lon\nNorth;45,5;1,25\nSouth;41;-2\n")
@@ -140,7 +166,7 @@ def test_wrong_usage_is_one_line_and_exit_code_2(line, capsys):
 
 
 @pytest.mark.parametrize(
-    "command", ["", "demo", "fit", "update", "info", "emulate", "evaluate", "fetch"]
+    "command", ["", "demo", "fit", "update", "info", "emulate", "check", "evaluate", "fetch"]
 )
 def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit) as caught:
@@ -160,9 +186,13 @@ def test_fetch_then_fit(monkeypatch, capsys):
     assert "32 steps" in capsys.readouterr().out
 
 
-def test_the_demo_leaves_a_state_an_emulation_and_a_figure(tmp_path, capsys):
+def test_the_demo_leaves_a_state_an_emulation_and_a_figure(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("xosg._diagnostics.check._LEAST_GROUPS", 2)
     assert run("demo") == 0
-    assert "ARP: 1,215 points, 301 modes" in capsys.readouterr().out
+    before, report = capsys.readouterr().out.split("xosg check: ")
+    assert "ARP: 1,215 points, 301 modes" in before
+    assert "Wrote" in before
+    assert "monthly means of wind speed" in report
     assert {path.name for path in (tmp_path / "xosg-demo").iterdir()} == {
         "state.nc",
         "emulation.nc",

@@ -151,14 +151,34 @@ def test_a_cropped_emulation_is_aligned_with_its_reference(ds):
     )
 
 
-def test_unequal_member_counts_are_taken_where_a_score_allows(ds, state):
-    drawn = state.osg.emulate(8, seed=0)
-    with pytest.warns(XosgWarning, match="i_uq needs the same number of members.*8 and 5"):
-        found = drawn.osg.evaluate(ds)
+def test_more_members_are_scored_in_groups_of_as_many_as_the_real_ones(ds, state):
+    drawn = state.osg.emulate(12, seed=0, time="2014-01-03")
+    groups = [drawn.isel(number=slice(first, first + 5)).osg.evaluate(ds) for first in (0, 5, 7)]
+    found, expected = drawn.osg.evaluate(ds), xr.concat(groups, "group").median("group")
+    for name in ("i_uq", "i_wdt", "i_wds", "i_rq", "quartile_shift", "kurtosis"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4, atol=1e-6, err_msg=name)
+
+
+def test_no_median_depends_on_the_number_of_members_drawn():
+    rain, _ = on_points(np.random.default_rng(0).gamma(0.25, 10, size=(48, 200, 60)))
+    real = rain.isel(member=slice(6))
+    few, many = (
+        rain.isel(member=slice(6, last)).osg.evaluate(real).osg.medians() for last in (12, None)
+    )
+    steady = ["i_uq", "i_wdt", "i_wds", "spread ratio", "kurtosis ratio"]
+    np.testing.assert_allclose(few.x[steady], many.x[steady], rtol=0.12)
+    assert abs(many.x["i_rq"]) < 0.2
+
+
+def test_fewer_members_than_the_real_ones_are_warned_of(ds):
+    with pytest.warns(XosgWarning, match="in groups of 3.*Emulate with members=5 or more"):
+        assert np.isfinite(ds.isel(number=slice(3)).osg.evaluate(ds).i_uq).all()
+    with pytest.warns(XosgWarning, match="i_uq needs three or more members.*2 and 5"):
+        found = ds.isel(number=slice(2)).osg.evaluate(ds)
     assert "i_uq" not in found
     assert np.isfinite(found.i_wdt).all()
     with pytest.raises(InputError, match="Emulate with members=5"):
-        drawn.osg.evaluate(ds, scores=["i_uq"])
+        ds.isel(number=slice(2)).osg.evaluate(ds, scores=["i_uq"])
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,11 @@ def test_many_fields_are_all_printed_in_short_lines(scores):
     assert max(map(len, said.splitlines())) <= 100
 
 
+def test_a_small_score_keeps_its_digits(scores):
+    small = scores[["i_wdt"]] * 0 + 1.234e-5
+    assert medians.text(small).split()[-2:] == ["1.23e-05"] * 2
+
+
 def test_what_is_not_scores_is_refused(ds):
     for given in (ds, ds.u10):
         with pytest.raises(InputError, match="Call it on the result of emulated.osg.evaluate"):

@@ -370,8 +370,9 @@ def test_overview_maps_a_real_and_an_emulated_anomaly_on_one_scale(ds, scores):
     assert "lack window_spread" in figure.axes[8].texts[0].get_text()
 
 
-def test_overview_of_unequal_members_shows_the_ratio_of_spreads(emulated, ds, scores):
-    figure = plot.overview(emulated.isel(number=slice(4)), ds, yardstick=scores[["i_wdt"]])
+def test_overview_of_two_members_shows_the_ratio_of_spreads(emulated, ds, scores):
+    with pytest.warns(XosgWarning, match="in groups of 2"):
+        figure = plot.overview(emulated.isel(number=slice(2)), ds, yardstick=scores[["i_wdt"]])
     assert titles_of(figure)[3] == "(d) Ratio of spreads (ideal 1)"
     assert "I_uq" not in table_of(figure)
 
@@ -411,7 +412,10 @@ def test_too_many_fields_are_thinned_with_a_warning(state):
         (lambda d, s, r: plot.var_matrix(r.i_uq), "Expected a dimension 'mode'"),
         (lambda d, s, r: plot.score_boxes(r, name="autocorrelation"), r"isel\(lag=0\)"),
         (lambda d, s, r: plot.score_boxes({}), "is empty"),
-        (lambda d, s, r: plot.members(d, d, time="1999"), "selects no step. Choose from 2014"),
+        (
+            lambda d, s, r: plot.members(d, d, time="1999"),
+            "is not among the steps at hand, which run from 2014",
+        ),
         (lambda d, s, r: plot.members(d, d, point=(20, 120)), r"\(longitude, latitude\)"),
         (lambda d, s, r: plot.members(d, d, point="Riyadh"), r"\(longitude, latitude\)"),
         (lambda d, s, r: plot.autocorrelation(d, d, lags=0), "lags is a whole number"),

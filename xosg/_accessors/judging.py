@@ -1,6 +1,6 @@
 """The `.osg` verbs that judge an emulator and choose its settings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,7 +8,15 @@ import xarray as xr
 
 from xosg._basis.gridded_region import BasisOptions
 from xosg._basis.regions import RegionLike
-from xosg._diagnostics import convergence, cross_validation, describe, evaluate, medians, tune
+from xosg._diagnostics import (
+    check,
+    convergence,
+    cross_validation,
+    describe,
+    evaluate,
+    medians,
+    tune,
+)
 from xosg._diagnostics.survey import Survey
 from xosg._ensemble import tidy
 from xosg._ensemble.axes import Axes
@@ -22,6 +30,51 @@ Names = str | Sequence[str] | None
 
 class JudgingVerbs:
     _obj: Any
+
+    def check(
+        self,
+        reference: Data,
+        statistics: Mapping[str, Callable[[xr.Dataset], xr.DataArray]] | None = None,
+        seed: int | None = None,
+        *,
+        progress: bool | None = None,
+        axes: Axes | None = None,
+    ) -> xr.Dataset:
+        """Find whether this state's members can be trusted, one statistic after another.
+
+        Many groups are drawn, each of as many members as the reference has. The spread between
+        members of each statistic is worked out for every group, as it is for the real one.
+
+        Parameters
+        ----------
+        reference : Dataset or DataArray
+            Real members, however many, which may be lazy. For dates that the state has no
+            history of, groups are drawn about the reference's own mean and spread.
+        statistics : dict, optional
+            Your own functions by name, in the place of the built-in ones. Each takes a Dataset of
+            members, with the names, units and grid that `emulate` gives, and returns a DataArray
+            that keeps the member dimension.
+        seed : int, optional
+            If none is given, one is drawn. It is recorded in the attribute `seed`.
+        progress, axes
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along `statistic`: the `ratio` of spreads, emulated over real; `low` and `high`, the
+            range that chance allows it; the `verdict`, "ok", "too low" or "too high"; and
+            `advice` for each fault. It prints and displays as a table, with the faults first.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(64, spacing=6)
+        >>> gusts = {"daily peak": lambda members: members.u10.coarsen(time=8).max()}
+        >>> ds.osg.fit().osg.check(ds, statistics=gusts, seed=0).verdict.values.tolist()
+        ['ok']
+        """
+        mosaic = containers.from_xarray(self._obj)
+        return check.check(mosaic, reference, statistics, seed, progress=progress, axes=axes)
 
     def evaluate(
         self,
@@ -45,7 +98,7 @@ class JudgingVerbs:
             "window_spread" and "area_window_spread", the spread of means over windows from one
             step to the whole record; and "first_difference" and "second_difference", the
             roughness of maps of anomalies.
-            Only "i_uq" needs equal numbers of members.
+            More members than the reference has are scored in groups of that many.
         progress, axes
             As for `fit`.
 

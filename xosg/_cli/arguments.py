@@ -110,6 +110,13 @@ def _absorbing(add: Callable[..., Any]) -> None:
     _reading(add)
 
 
+def _judging(add: Callable[..., Any]) -> None:
+    add("files", nargs="+", metavar="FILES", help=f"the real members: {_FILES}")
+    add("-o", "--output", help="write the whole result to this file")
+    add("--plot", metavar="PNG", help="write a figure of the result to this file")
+    _reading(add)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xosg", description="Learn a climate ensemble, keep it current, and draw new members."
@@ -181,7 +188,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     _absorbing(add)
 
-    _command(subparsers, commands.info)("state", metavar="STATE", help=_STATE)
+    add = _command(subparsers, commands.info)
+    add("state", metavar="STATE", help=_STATE)
+    add("--json", action="store_true", help="print JSON, for a script")
 
     add = _command(subparsers, commands.emulate)
     add("state", metavar="STATE", help=_STATE)
@@ -218,12 +227,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     _reading(add)
 
+    add = _command(subparsers, commands.check)
+    add("state", metavar="STATE", help=_STATE)
+    add("--json", action="store_true", help="print every row as JSON, for a script")
+    add("--seed", type=int, help="the same seed gives the same report (default: a fresh one)")
+    _judging(add)
+
     add = _command(subparsers, commands.evaluate)
     add("emulation", metavar="EMULATION", help="a file that xosg emulate wrote")
-    add("files", nargs="+", metavar="FILES", help=f"the real members: {_FILES}")
-    add("-o", "--output", help="write the scores to this file")
-    add("--plot", metavar="PNG", help="write the overview figure to this file")
-    _reading(add)
+    _judging(add)
 
     add = _command(subparsers, commands.fetch)
     add("--region", type=_region, required=True, help=_REGION)

@@ -1,17 +1,22 @@
 """Each command, as a few calls of the library."""
 
+from dataclasses import replace
+from json import dumps
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import xosg
+from xosg._advice import for_the_shell
+from xosg._diagnostics import check as checking
 from xosg._diagnostics import medians
 from xosg._ensemble.axes import Axes, Finder
 from xosg._readers.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
 from xosg._state import containers
-from xosg._state.state import State
+from xosg._state.state import Mosaic, State
 from xosg._store import atomic, storage
 from xosg.errors import InputError, MissingExtraError
 
@@ -25,25 +30,23 @@ def demo(output: str) -> None:
     state = real.sel(time=slice(None, "2014-02-07")).osg.fit("ARP")
     state = real.osg.update(state, overlap="skip")
     state.osg.save(folder / "state.nc")
-    with xosg.open_state(folder / "state.nc") as reopened:
-        print(reopened.osg.summary(), flush=True)
-        members = reopened.osg.emulate(seed=0)
+    info(str(folder / "state.nc"))
+    members = state.osg.emulate(seed=0)
     storage.write(members, folder / "emulation.nc")
-    scores = members.osg.evaluate(real)
-    print(medians.text(scores))
     written = ["state.nc", "emulation.nc"]
     try:
-        _save_overview(members, real, scores, folder / "overview.png")
+        _plot("overview", folder / "overview.png", members, real)
         written.append("overview.png")
     except MissingExtraError as error:
         print(f"No overview figure. {error}")
-    print(f"Wrote {', '.join(written)} in {folder}")
+    print(f"Wrote {', '.join(written)} in {folder}. Checking the members ...", flush=True)
+    print(checking.check(containers.from_xarray(state), real, None, 0, spell=for_the_shell))
 
 
 def _check_apart(output: str | None, inputs: list[Path]) -> None:
     if output is not None and atomic.resolved(output) in map(atomic.resolved, inputs):
         raise InputError(
-            f"{output} is one of the inputs, which would be lost. Choose another name."
+            f"{output} is one of the inputs, which would be lost.", advice="Choose another name."
         )
 
 
@@ -85,15 +88,39 @@ def _warn_of_gaps(old: State, new: State) -> None:
     if gaps := [gap for gap in new.timeline.gaps() if gap not in known]:
         more = f", and {len(gaps) - 3} more gaps" if len(gaps) > 3 else ""
         warn(
-            f"This update leaves a gap of {'; of '.join(gaps[:3])}{more}. If a file was missed, "
-            "a later update can fill it."
+            f"This update leaves a gap of {'; of '.join(gaps[:3])}{more}.",
+            advice="If a file was missed, a later update can fill it.",
         )
 
 
-def info(state: str) -> None:
+def info(state: str, json: bool = False) -> None:
     """Show what a state holds."""
     with xosg.open_state(state) as opened:
-        print(opened.osg.summary())
+        summary, mosaic = opened.osg.summary(), containers.from_xarray(opened)
+        rows = {label: list(map(for_the_shell, items)) for label, items in summary.rows.items()}
+        facts = _facts(mosaic) | {"format": int(opened.attrs["xosg_format"]), "summary": rows}
+    print(dumps(facts, indent=2) if json else replace(summary, rows=rows))
+
+
+def _facts(mosaic: Mosaic) -> dict[str, Any]:
+    """What a script may want as values, and not as the summary's sentences."""
+    state = mosaic.first
+    timeline, calendar = state.timeline, state.timeline.calendar
+    return {
+        "method": state.method.name,
+        "variables": state.layout.names,
+        "members": state.layout.members,
+        "steps": int(state.steps),
+        "start": calendar.text(timeline.spans[0, 0]),
+        "end": calendar.text(timeline.spans[-1, 1]),
+        "step": timeline.step.text(calendar),
+        "gaps": timeline.gaps(),
+        "replaceable_steps": len(state.provisional.timestamps) if state.provisional else 0,
+        "regions": mosaic.names or [state.basis.attrs["region"]],
+        "points": len(mosaic.grid_points),
+        "modes": sum(len(region.basis.values) for region in mosaic.states),
+        "history": state.history is not None,
+    }
 
 
 def emulate(
@@ -149,27 +176,65 @@ def evaluate(
     progress: bool | None = None,
 ) -> None:
     """Score emulated members against real ones."""
-    if plot:
-        _check_figure(Path(plot))
-    real, sources = open_with_sources(files, axes)
-    for path in (output, plot):
-        _check_apart(path, [*sources, Path(emulation)])
-    with real, xosg.open_ensemble(emulation) as members:
+    with (
+        _real(files, axes, emulation, output, plot) as real,
+        xosg.open_ensemble(emulation) as members,
+    ):
         scores = members.osg.evaluate(real, axes=axes, progress=progress)
         print(medians.text(scores))
         if output:
             storage.write(scores, output)
         if plot:
-            _save_overview(members, real, scores, Path(plot))
+            _plot("overview", Path(plot), members, real, scores=scores)
+
+
+def check(
+    state: str,
+    files: list[str],
+    *,
+    output: str | None = None,
+    plot: str | None = None,
+    json: bool = False,
+    seed: int | None = None,
+    **options: Any,
+) -> None:
+    """Say for which statistics a state's members can be trusted, by comparison with real ones."""
+    with (
+        xosg.open_state(state) as opened,
+        _real(files, options.get("axes"), state, output, plot) as real,
+    ):
+        mosaic = containers.from_xarray(opened)
+        report = checking.check(mosaic, real, None, seed, spell=for_the_shell, **options)
+    # JSON has no NaN or infinity.
+    rows = report.to_dataframe().reset_index().replace([np.nan, np.inf], None).to_dict("records")
+    print(dumps(report.attrs | {"statistics": rows}, indent=2) if json else report)
+    if output:
+        storage.write(report, output)
+    if plot:
+        _plot("check", Path(plot), report)
+
+
+def _real(
+    files: list[str], axes: Axes | None, judged: str, output: str | None, plot: str | None
+) -> xr.Dataset:
+    """Open the real members, once it is sure that the results can be written."""
+    if plot:
+        _check_figure(Path(plot))
+    real, sources = open_with_sources(files, axes)
+    for path in (output, plot):
+        _check_apart(path, [*sources, Path(judged)])
+    return real
 
 
 def _check_figure(path: Path) -> None:
     """Before the scores are worked out, which can take long."""
     canvas = require("matplotlib.backend_bases", "plot", "--plot").FigureCanvasBase
     if path.suffix and path.suffix[1:].lower() not in canvas.get_supported_filetypes():
-        raise InputError(f"A figure cannot be written as {path.name}. End it in .png or .pdf.")
+        raise InputError(
+            f"A figure cannot be written as {path.name}.", advice="End it in .png or .pdf."
+        )
     if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
+        raise InputError(f"The folder {path.parent} does not exist.", advice="Make it first.")
 
 
 def fetch(**options: Any) -> None:
@@ -178,6 +243,6 @@ def fetch(**options: Any) -> None:
         print(path)
 
 
-def _save_overview(members: xr.Dataset, real: xr.Dataset, scores: xr.Dataset, path: Path) -> None:
-    require("matplotlib", "plot", "The overview figure").use("Agg")
-    xosg.plot.overview(members, real, scores=scores).savefig(path, dpi=130)
+def _plot(name: str, path: Path, *results: xr.Dataset, **options: Any) -> None:
+    require("matplotlib", "plot", "A figure").use("Agg")
+    getattr(xosg.plot, name)(*results, **options).savefig(path, dpi=130)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg import _options as options
+from xosg._advice import option
 from xosg._coords import units
 from xosg._diagnostics import roughness, scores, windows
 from xosg._diagnostics.survey import Survey
@@ -30,26 +32,11 @@ _WIND_SPEEDS = ("si10", "sfcwind")
 
 
 @dataclass(frozen=True)
-class Setting:
-    """Where and when the ensembles are, with what every slab needs of that worked out once."""
-
-    survey: Survey
-
-    @cached_property
-    def ladder(self) -> list[windows.Windows]:
-        return windows.ladder(self.survey.timeline, self.survey.step_indices)
-
-    @cached_property
-    def adjacent(self) -> ndarray:
-        return roughness.adjacent(self.survey.grid_points)
-
-
-@dataclass(frozen=True)
 class Slab:
     """Part of an ensemble, (point, field, member, time), and what several scores need of it."""
 
     values: ndarray
-    setting: Setting
+    survey: Survey
 
     @cached_property
     def mean(self) -> ndarray:
@@ -85,6 +72,13 @@ class Slab:
     def bessel(self) -> float:
         return self.values.shape[2] / (self.values.shape[2] - 1)
 
+    @cached_property
+    def groups(self) -> list["Slab"]:
+        """Of as many members as the smaller side has. The last may overlap the one before."""
+        count, size = self.values.shape[2], min(self.survey.members)
+        starts = np.minimum(np.arange(0, count, size), count - size)
+        return [Slab(self.values[:, :, start : start + size], self.survey) for start in starts]
+
 
 def _i_uq(ours: Slab, theirs: Slab) -> ndarray:
     above, below = (scores.central_region_area(slab.values) for slab in (ours, theirs))
@@ -112,7 +106,7 @@ def _kurtosis(slab: Slab) -> ndarray:
 
 
 def _autocorrelation(slab: Slab) -> ndarray:
-    later = [runs.with_unbroken_past(slab.setting.survey.step_indices, lag) for lag in _LAGS]
+    later = [runs.with_unbroken_past(slab.survey.step_indices, lag) for lag in _LAGS]
     return np.stack(
         [scores.autocorrelation(slab.standard, *pair) for pair in zip(later, _LAGS, strict=True)],
         axis=-1,
@@ -138,52 +132,56 @@ def _wind(layout: Layout) -> list[tuple[int, float]]:
 
 def _wind_runs(slab: Slab) -> ndarray:
     squares = [
-        np.square(slab.values[:, field] * factor)
-        for field, factor in _wind(slab.setting.survey.layout)
+        np.square(slab.values[:, field] * factor) for field, factor in _wind(slab.survey.layout)
     ]
-    return scores.productive_runs(
-        np.sqrt(np.sum(squares, axis=0)), slab.setting.survey.step_indices
-    )
+    return scores.productive_runs(np.sqrt(np.sum(squares, axis=0)), slab.survey.step_indices)
 
 
 def _neighbour_sums(slab: Slab) -> ndarray:
     """(3, point, field): Σ z², and Σ of z times each of its two neighbours."""
     flat = slab.samples
-    others = (flat, *(flat[parent] for parent in slab.setting.survey.grid_points.neighbours))
+    others = (flat, *(flat[parent] for parent in slab.survey.grid_points.neighbours))
     return np.stack([np.vecdot(flat, other) for other in others]).astype(float)
 
 
-def _neighbour_correlation(sums: ndarray, setting: Setting) -> ndarray:
-    (own, *products), parents = sums, setting.survey.grid_points.neighbours
+def _neighbour_correlation(sums: ndarray, survey: Survey) -> ndarray:
+    (own, *products), parents = sums, survey.grid_points.neighbours
     exists = (parents != np.arange(len(own)))[..., None]
     correlations = ratio(np.stack(products), np.sqrt(own * own[parents]), np.nan)
     return ratio(np.where(exists, correlations, 0).sum(axis=0), exists.sum(axis=0), np.nan).T
 
 
 def _squared_differences(slab: Slab, order: int) -> ndarray:
-    sums = roughness.squared_differences(slab.samples, slab.setting.adjacent, order)
+    sums = roughness.squared_differences(slab.samples, slab.survey.adjacent, order)
     return sums / (slab.values.shape[2] - 1)
 
 
-def _root_mean(sums: ndarray, setting: Setting) -> ndarray:
-    return np.sqrt(sums / len(setting.survey.timestamps))
+def _root_mean(sums: ndarray, survey: Survey) -> ndarray:
+    return np.sqrt(sums / len(survey.timestamps))
 
 
 def _area_means(slab: Slab) -> ndarray:
     """Of anomalies, as (time, field, member)."""
-    weights = slab.setting.survey.weights.astype(slab.values.dtype)
+    weights = slab.survey.weights.astype(slab.values.dtype)
     return np.moveaxis(np.tensordot(weights, slab.anomalies, axes=1), -1, 0)
 
 
-def _area_window_spread(means: ndarray, setting: Setting) -> ndarray:
-    return windows.spread_of_means(np.moveaxis(means, 0, -1), setting.ladder)
+def _area_window_spread(means: ndarray, survey: Survey) -> ndarray:
+    return windows.spread_of_means(np.moveaxis(means, 0, -1), survey.ladder)
+
+
+def _typical(by_group: list[ndarray]) -> ndarray:
+    """The median. A mean of so skewed a score as kurtosis would grow with the number of groups."""
+    return np.ma.median(np.ma.masked_invalid(by_group), axis=0).filled(np.nan)
 
 
 @dataclass(frozen=True)
 class Score:
     """`work` gives (point or time, ...) for a slab; for two, if the score `compares` them.
 
-    The slabs' results are joined along that first axis, or summed if the score `adds` them.
+    The slabs' results are joined along that first axis, or summed if the score `adds` them. A score
+    that compares, or is `grouped`, would depend on the number of members, so it is the median of
+    groups of equal size.
     """
 
     work: Callable[..., ndarray]
@@ -193,10 +191,16 @@ class Score:
     compares: bool = False
     by_time: bool = False
     adds: bool = False
-    finish: Callable[[ndarray, Setting], ndarray] = lambda values, _: np.moveaxis(values, 0, -1)
+    grouped: bool = False
+    finish: Callable[[ndarray, Survey], ndarray] = lambda values, _: np.moveaxis(values, 0, -1)
 
     def of(self, slabs: list[Slab]) -> list[ndarray]:
-        return [self.work(*slabs)] if self.compares else [self.work(slab) for slab in slabs]
+        if len(set(slabs[0].survey.members)) == 1 or not (self.compares or self.grouped):
+            return [self.work(*slabs)] if self.compares else [self.work(slab) for slab in slabs]
+        sides = [slab.groups for slab in slabs]
+        if self.grouped:
+            return [_typical([self.work(group) for group in side]) for side in sides]
+        return [_typical([self.work(*pair) for pair in product(*sides)])]
 
 
 def _roughness(order: int, long_name: str) -> Score:
@@ -234,7 +238,7 @@ SCORES = {
         compares=True,
     ),
     "spread": Score(lambda s: np.sqrt(s.power * s.bessel), _MAP, "root mean square spread"),
-    "kurtosis": Score(_kurtosis, _MAP, "kurtosis of anomalies", "1"),
+    "kurtosis": Score(_kurtosis, _MAP, "kurtosis of anomalies", "1", grouped=True),
     "autocorrelation": Score(
         _autocorrelation, ("field", "lag", "point"), "autocorrelation of anomalies", "1"
     ),
@@ -260,7 +264,7 @@ SCORES = {
         finish=lambda means, _: np.sqrt(means.var(axis=2, ddof=1, dtype=float).mean(axis=0)),
     ),
     "window_spread": Score(
-        lambda s: windows.spread_of_means(s.anomalies, s.setting.ladder),
+        lambda s: windows.spread_of_means(s.anomalies, s.survey.ladder),
         ("field", "window", "point"),
         "spread of the mean over a window",
     ),
@@ -281,28 +285,34 @@ def _chosen(asked: str | Sequence[str] | None, survey: Survey) -> list[str]:
     names = list(SCORES) if asked is None else [asked] if isinstance(asked, str) else list(asked)
     for name in names or [""]:
         options.choice("scores", name, SCORES)
-    ours, theirs = (len(source.gather.members) for source in survey.sources)
+    ours, theirs = survey.members
+    more = "Emulate with " + option("members", theirs) + " or more."
     obstacles = {}
-    if ours != theirs or ours < 3:
+    if min(ours, theirs) < 3:
         obstacles["i_uq"] = (
-            f"i_uq needs the same number of members, three or more, on both sides; here are {ours} "
-            f"and {theirs}."
-            + f" Emulate with members={theirs}: other scores depend on the number too."
-            * (theirs >= 3)
+            f"i_uq needs three or more members on both sides; here are {ours} and {theirs}.",
+            more if theirs >= 3 else "",
         )
     if not _wind(survey.layout):
         obstacles["wind_runs"] = (
-            f"wind_runs needs u10 and v10, or si10; here are {survey.layout.names}."
+            f"wind_runs needs u10 and v10, or si10; here are {survey.layout.names}.",
+            "Leave that score out.",
         )
-    if asked is not None and (blocked := [name for name in names if name in obstacles]):
-        raise InputError(obstacles[blocked[0]])
+    if asked is not None and (blocked := [obstacles[n] for n in names if n in obstacles]):
+        raise InputError(blocked[0][0], advice=blocked[0][1])
     if asked is None and "i_uq" in obstacles:
-        warn(f"One score is left out. {obstacles['i_uq']}")
+        warn(f"One score is left out. {obstacles['i_uq'][0]}", advice=obstacles["i_uq"][1])
+    elif ours < theirs and any(SCORES[name].compares for name in names):
+        warn(
+            f"The {theirs} real members are compared in groups of {ours}, as many as were drawn, "
+            "so the distances and shifts hold more noise.",
+            advice=more,
+        )
     return [name for name in names if name not in obstacles]
 
 
 def _sweep(
-    spills: list[Spill], setting: Setting, names: list[str], by_time: bool, bar: Any
+    spills: list[Spill], survey: Survey, names: list[str], by_time: bool, bar: Any
 ) -> dict[str, list[ndarray]]:
     """Work out scores on slabs of whole maps, or of whole series: of each side, or of the two."""
     points, steps = slice(0, spills[0].shape[0]), slice(0, spills[0].shape[-1])
@@ -311,7 +321,7 @@ def _sweep(
 
     def work(part: slice) -> list[list[ndarray]]:
         slabs = [
-            Slab(spill.read(*((points, part) if by_time else (part, steps))), setting)
+            Slab(spill.read(*((points, part) if by_time else (part, steps))), survey)
             for spill in spills
         ]
         return [SCORES[name].of(slabs) for name in names]
@@ -330,7 +340,7 @@ def _sweep(
 def evaluate(
     survey: Survey, asked: str | Sequence[str] | None, progress: bool | None = None
 ) -> xr.Dataset:
-    names, setting = _chosen(asked, survey), Setting(survey)
+    names = _chosen(asked, survey)
     found: dict[str, list[ndarray]] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(100, "Scoring", progress, unit="%"))
@@ -338,12 +348,12 @@ def evaluate(
         spills = [stack.enter_context(Spill(*side, survey.time_text)) for side in sides]
         for by_time in (False, True):
             found |= _sweep(
-                spills, setting, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
+                spills, survey, [n for n in names if SCORES[n].by_time == by_time], by_time, bar
             )
     variables = {}
     for name in names:
         score = SCORES[name]
-        values = np.stack([score.finish(side, setting) for side in found[name]])
+        values = np.stack([score.finish(side, survey) for side in found[name]])
         dims = [survey.layout.time_dim if dim == "time" else dim for dim in score.dims]
         dims, values = (dims, values[0]) if score.compares else (["source", *dims], values)
         variables[name] = survey.variable(dims, values, score.long_name, score.units)
@@ -355,7 +365,7 @@ def evaluate(
         quartile=[0.25, 0.5, 0.75],
         run_length=list(scores.RUN_LENGTHS),
         direction=list(roughness.DIRECTIONS),
-        **windows.coords(setting.ladder),
+        **windows.coords(survey.ladder),
     )
 
 
@@ -369,9 +379,9 @@ def yardstick(
     """The scores of some members against as many others."""
     if mosaic.first.history is None:
         raise InputError(
-            "This state holds no history, so it has no mean to draw about. Emulate twice with "
-            "mean= and different seeds, and score one against the other: "
-            "first.osg.evaluate(second)."
+            "This state holds no history, so it has no mean to draw about.",
+            advice="Emulate twice with " + option("mean") + " and different seeds, and score one "
+            "against the other: first.osg.evaluate(second).",
         )
     timeline, count = mosaic.first.timeline, mosaic.first.layout.members
     selection.chosen(

@@ -53,8 +53,8 @@ def medians(scores: object) -> pd.DataFrame:
     ):
         found = list(scores) if isinstance(scores, xr.Dataset) else f"a {type(scores).__name__}"
         raise InputError(
-            f"medians takes scores such as 'i_uq' or 'spread'; got {found}. Call it on the result "
-            "of emulated.osg.evaluate(real) or state.osg.yardstick()."
+            f"medians takes scores such as 'i_uq' or 'spread'; got {found}.",
+            advice="Call it on the result of emulated.osg.evaluate(real) or state.osg.yardstick().",
         )
     selected = {"field", "lag", "direction", "window"} & {*scores.coords} - {*scores.dims}
     scores = scores.expand_dims(sorted(selected))
@@ -67,11 +67,16 @@ def medians(scores: object) -> pd.DataFrame:
     return table.rename_axis("score").dropna(how="all")
 
 
+def _digits(score: float) -> str:
+    """Three decimals, or three digits of a small score, such as one of rain in metres."""
+    return f"{score:z.3f}" if abs(score) >= 0.1 else f"{score:z.3g}"
+
+
 def text(scores: xr.Dataset) -> str:
     """The table as the command line prints it, a few fields at a time."""
     table = medians(scores).rename_axis(index=None, columns=None)
     blocks = (
-        table.iloc[:, first : first + _FIELDS_A_BLOCK].to_string(float_format="{:z.3f}".format)
+        table.iloc[:, first : first + _FIELDS_A_BLOCK].to_string(float_format=_digits)
         for first in range(0, table.shape[1], _FIELDS_A_BLOCK)
     )
     heading = (

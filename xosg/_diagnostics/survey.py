@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import option
 from xosg._basis.gridded_region import GriddedRegion
 from xosg._basis.regions import RegionLike
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar, Timeline
+from xosg._diagnostics import roughness, windows
 from xosg._ensemble import masks, tidy
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.layout import Layout
@@ -44,8 +47,8 @@ class Survey:
             tidy.check_not_a_state(side)
         if not (names := [str(name) for name in ours.data_vars if name in theirs.data_vars]):
             raise InputError(
-                f"The emulation has {list(ours)} and the reference {list(theirs)}. Give them a "
-                "variable in common."
+                f"The emulation has {list(ours)} and the reference {list(theirs)}.",
+                advice="Give them a variable in common.",
             )
         ours = ours.drop_vars(set(ours) - {*names})
         first = tidy.ensemble(ours, axes=finder_for(ours, axes).given)
@@ -59,8 +62,9 @@ class Survey:
         if not (inside := second.grid.find(first.grid) >= 0).any():
             raise InputError(
                 f"The emulation has {first.grid}, and the reference {second.grid}. They share no "
-                "point. If they cover the same area, emulate at the reference's points, by "
-                "passing it as at=. Otherwise fit the area of the reference."
+                "point.",
+                advice="If they cover the same area, emulate at the reference's points, by "
+                "passing it as " + option("at") + ". Otherwise fit the area of the reference.",
             )
         return cls._shared([first, second], inside)
 
@@ -77,8 +81,10 @@ class Survey:
             ]
             raise InputError(
                 f"The emulation runs from {spans[0]}, and the reference from {spans[1]}. They "
-                "share no time. Emulate the reference's dates, by passing its ensemble mean as "
-                "mean=."
+                "share no time.",
+                advice="Emulate the reference's dates, by passing its ensemble mean as "
+                + option("mean")
+                + ".",
             )
         region, sources, present = GridPoints.of(first.grid, inside), [], []
         for data in ensembles:
@@ -103,8 +109,20 @@ class Survey:
         )
 
     @property
+    def members(self) -> list[int]:
+        return [len(source.gather.members) for source in self.sources]
+
+    @cached_property
     def step_indices(self) -> ndarray:
         return self.timeline.step_indices(self.timestamps)
+
+    @cached_property
+    def ladder(self) -> list[windows.Windows]:
+        return windows.ladder(self.timeline, self.step_indices)
+
+    @cached_property
+    def adjacent(self) -> ndarray:
+        return roughness.adjacent(self.grid_points)
 
     def time_text(self, step: int) -> str:
         return self.timeline.calendar.text(self.timestamps[step])
@@ -154,6 +172,6 @@ def check_whole(calendar: Calendar, timestamps: ndarray, values: ndarray) -> Non
     """Refuse missing values among these steps, which lie along the first axis."""
     if not (whole := is_value(values).reshape(len(values), -1).all(axis=1)).all():
         raise InputError(
-            f"The ensemble has stray missing values, as at {calendar.text(timestamps[~whole][0])}. "
-            "Leave out the steps that hold them, or any member that is empty."
+            f"The ensemble has stray missing values, as at {calendar.text(timestamps[~whole][0])}.",
+            advice="Leave out the steps that hold them, or any member that is empty.",
         )

@@ -41,6 +41,11 @@ class Windows:
         start = start[fill >= np.where(ends_in_time, _LEAST_FILL, 1)]
         return cls(name, length, start, stops[start])
 
+    def reduced(self, how: np.ufunc, values: ndarray) -> ndarray:
+        """Each window's sum, maximum or the like, along the first axis."""
+        ends = np.column_stack([self.start, self.stop]).ravel()
+        return np.asarray(how.reduceat(values, ends[ends < len(values)])[::2])
+
 
 def _named_lengths(timeline: Timeline) -> dict[str, float]:
     """Familiar periods in steps; or, where times are plain numbers, powers of four."""
@@ -52,6 +57,15 @@ def _named_lengths(timeline: Timeline) -> dict[str, float]:
     year = 1 / calendar.phases(np.array([_DAY]))[0, 1] if calendar.dated else 365
     days = _DAYS | {name: round(years * year) for name, years in _YEARS.items()}
     return {name: count * _DAY / step.size for name, count in days.items()}
+
+
+def of_period(name: str, timeline: Timeline, step_indices: ndarray) -> Windows | None:
+    """Those of a familiar period, if it is several steps long and the record about holds one."""
+    steps = _named_lengths(timeline).get(name, 0)
+    whole = step_indices[-1] - step_indices[0] + 1
+    if round(steps) < 2 or abs(round(steps) - steps) > _SLACK * steps:
+        return None
+    return Windows.of(name, round(steps), step_indices) if whole >= (1 - _SLACK) * steps else None
 
 
 def ladder(timeline: Timeline, step_indices: ndarray) -> list[Windows]:

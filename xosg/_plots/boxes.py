@@ -73,15 +73,11 @@ def _named_arrays(scores: Any, name: str) -> dict[str, xr.DataArray]:
         else {"": scores}
     )
     if not named:
-        raise InputError("The dict of results is empty. Give one or more, by name.")
+        raise InputError("The dict of results is empty.", advice="Give one or more, by name.")
     arrays = {}
     for key, result in named.items():
         array = score(result, name)
-        if extra := [dim for dim in _UNPOOLED if array.sizes.get(dim, 1) > 1]:
-            raise InputError(
-                f"{name} has the further dimensions {extra}. Select along them first, "
-                f"as with scores.isel({extra[0]}=0)."
-            )
+        results.check_single(array, _UNPOOLED)
         if "source" not in array.dims:
             arrays[str(key)] = array
             continue

@@ -144,7 +144,9 @@ def field_map(
     if "field" in array.coords or field is not None:
         array = results.one_field(array, field)
     if array.dtype.kind not in "fiub":
-        raise InputError(f"A map shows real numbers; these are {array.dtype}. Convert them.")
+        raise InputError(
+            f"A map shows real numbers; these are {array.dtype}.", advice="Convert them."
+        )
     grid, values = on_own_grid(array, axes, "array")
     values, ax = np.asarray(values, float), style.current(ax)
     scale = colour_scale(values, _CENTRES.get(str(array.name)) if center is None else center)
@@ -203,7 +205,8 @@ def basis(
     labels = basis["mode"].values.tolist()
     if mode not in labels:
         raise InputError(
-            f"mode={mode!r} is not in the basis. Choose from {labels[0]} to {labels[-1]}."
+            f"mode={mode!r} is not in the basis.",
+            advice=f"Choose from {labels[0]} to {labels[-1]}.",
         )
     chosen, ax = basis.isel(mode=labels.index(mode)).rename("basis"), style.current(ax)
     grid, values = on_own_grid(chosen, axes, "basis")

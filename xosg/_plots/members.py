@@ -209,7 +209,7 @@ def member_maps(
     """
     pair = Pair.of(emulated, reference, field, axes)
     count, step = (
-        min(options.whole_number("members", members, 1), *pair.members),
+        min(options.whole_number("members", members, 1), *pair.survey.members),
         pair.steps(time)[:1],
     )
     values, mesh = np.array(_map_rows(pair, step, count)), Mesh.of(pair.survey.grid_points.grid)

@@ -28,8 +28,8 @@ _BY_WINDOW = ["window_spread", "area_window_spread"]
 
 
 def _scores(pair: Pair) -> xr.Dataset:
-    ours, theirs = pair.members
-    names = [name for name in _COMPARED | _OF_EACH if name != "i_uq" or ours == theirs > 2]
+    enough = min(pair.survey.members) > 2
+    names = [name for name in _COMPARED | _OF_EACH if name != "i_uq" or enough]
     return evaluate(pair.survey, names + _BY_WINDOW)
 
 
@@ -104,7 +104,7 @@ def _boxes(ax: Any, named: dict[str, xr.Dataset], name: str, fields: list[str]) 
 
 
 def _heading(pair: Pair) -> str:
-    survey, (ours, theirs) = pair.survey, pair.members
+    survey, (ours, theirs) = pair.survey, pair.survey.members
     points, steps = len(survey.grid_points), len(survey.timestamps)
     sizes = f"{points:,} point{'s' * (points > 1)}, {steps:,} step{'s' * (steps > 1)}"
     span = survey.timeline.span_text(survey.timestamps)
@@ -137,7 +137,7 @@ def overview(
     It shows the members at a point, the quantiles and autocorrelation of their anomalies, a map
     and box plots of I_uq, and the median of each score beside its ideal value. Below are the spread
     of means over windows up to the whole record, and a real and an emulated map of anomalies. Where
-    there is no I_uq, as for unequal numbers of members, the ratio of spreads stands in.
+    there is no I_uq, as for two members, the ratio of spreads stands in.
 
     Parameters
     ----------
@@ -198,7 +198,7 @@ def overview(
     if gridded:
         when = draw_anomalies(panels[6:8], pair, sample)
         titles += [f"A reference member at {when}", "An emulated member at the same time"]
-    windows.draw(panels[-1], own["emulation"], pair.members, gridded)
+    windows.draw(panels[-1], own["emulation"], pair.survey.members, gridded)
     style.letter(panels, [*titles, "Spread of means (ideal 1)"])
     figure.suptitle(_heading(pair))
     return figure

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy import ndarray
 
-from xosg._coords.times import in_utc
 from xosg._diagnostics.survey import Survey
+from xosg._emulate import selection
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source, split
 from xosg._ensemble.tidy import Data
@@ -49,25 +48,9 @@ class Pair:
     def units(self) -> str:
         return str(self.survey.layout.field_coords()["field_units"][1][self.index])
 
-    @property
-    def members(self) -> list[int]:
-        return [len(source.gather.members) for source in self.survey.sources]
-
     def steps(self, time: Any) -> ndarray:
         """The shared steps that `.sel(time=time)` picks."""
-        timestamps, timeline = self.survey.timestamps, self.survey.timeline
-        steps = xr.DataArray(
-            np.arange(len(timestamps)), {"time": timeline.calendar.times(timestamps)}
-        )
-        try:
-            chosen = np.unique(steps if time is None else steps.sel(time=in_utc(time)))
-        except (KeyError, TypeError, ValueError):
-            chosen = np.empty(0, int)
-        if not chosen.size:
-            raise InputError(
-                f"time={time!r} selects no step. Choose from {timeline.span_text(timestamps)}."
-            )
-        return chosen
+        return selection.chosen(self.survey.timeline, self.survey.timestamps, time, advice="")
 
     def nearest(self, point: Any) -> int:
         """The point nearest to (lon, lat); by default, to the middle of them all."""
@@ -83,7 +66,8 @@ class Pair:
         if away > max(2 * self.survey.grid_points.grid.spacing, 1):
             warn(
                 f"point={point!r} is {away:.0f}° from the nearest point with data, which is the "
-                "one drawn. Longitude comes before latitude."
+                "one drawn.",
+                advice="Longitude comes before latitude.",
             )
         return int(chords.argmin())
 
@@ -99,13 +83,13 @@ class Pair:
         """All of a small record; of a large one, some points in runs of at least `shortest`."""
         points = np.arange(len(self.survey.grid_points))
         cost = max(source.values_a_step for source in self._narrowed(points))
-        most = min(MOST_READ // cost, _MOST_STEPS, MOST_KEPT // max(self.members))
+        most = min(MOST_READ // cost, _MOST_STEPS, MOST_KEPT // max(self.survey.members))
         steps = _windows(len(self.survey.timestamps), max(most, shortest), shortest)
-        room = max(MOST_KEPT // (len(steps) * max(self.members)), 1)
+        room = max(MOST_KEPT // (len(steps) * max(self.survey.members)), 1)
         if room < len(points):
             points = np.sort(np.random.default_rng(0).choice(points, room, replace=False))
         sides = [side.astype(float) for side in self.read(steps, points)]
-        for side, members in zip(sides, self.members, strict=True):
+        for side, members in zip(sides, self.survey.members, strict=True):
             remove_mean(side)
             side *= np.sqrt(members / (members - 1))
         return Sample(sides, self.survey.step_indices[steps])

@@ -39,8 +39,9 @@ def eigenvalues(basis: xr.DataArray | xr.Dataset, *, ax: Any = None, **kwargs: A
     """
     if "eigenvalue" not in getattr(basis, "coords", ()):
         raise InputError(
-            f"This {type(basis).__name__} has no coordinate 'eigenvalue'. Pass a Slepian basis, "
-            "from .slepian.basis() or a region's state.basis. Patterns of your own have none."
+            f"This {type(basis).__name__} has no coordinate 'eigenvalue'.",
+            advice="Pass a Slepian basis, from .slepian.basis() or a region's state.basis. "
+            "Patterns of your own have none.",
         )
     values, ax = results.only(basis["eigenvalue"], "mode"), style.current(ax)
     attrs = (basis.get("basis", basis) if isinstance(basis, xr.Dataset) else basis).attrs
@@ -121,7 +122,7 @@ def _at_lag(matrix: xr.DataArray, lag: int | None) -> xr.DataArray:
     lags = results.along(matrix, "lag")["lag"].values.tolist()
     if not lags or lag not in (None, *lags):
         raise InputError(
-            f"The matrix has the lags {lags}; got lag={lag!r}. Choose one that it has."
+            f"The matrix has the lags {lags}; got lag={lag!r}.", advice="Choose one that it has."
         )
     return results.along(matrix, "lag").isel(lag=0 if lag is None else lags.index(lag))
 

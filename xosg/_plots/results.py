@@ -17,20 +17,22 @@ def variable(result: Any, name: str, maker: str) -> xr.DataArray:
     """One variable of what the call `maker` returns."""
     if isinstance(result, xr.Dataset) and name in result.data_vars:
         return result[name]
-    found = f"a {type(result).__name__}"
+    found, advice = f"a {type(result).__name__}", ""
     if isinstance(result, xr.Dataset):
         found = "a state" if "xosg_settings" in result.attrs else f"{found} of {list(result)}"
     elif isinstance(result, xr.DataTree):
         regions = [key for key, node in result.children.items() if name in node.data_vars]
-        found += f": select a region, such as [{regions[0]!r}].dataset" if regions else ""
-    raise InputError(f"Expected the result of {maker}, with {name!r} in it; got {found}.")
+        advice = f"First select a region, such as [{regions[0]!r}].dataset." if regions else ""
+    raise InputError(
+        f"Expected the result of {maker}, with {name!r} in it; got {found}.", advice=advice
+    )
 
 
 def dataset(given: Any, what: str) -> xr.Dataset:
     if not isinstance(given, xr.Dataset):
         raise InputError(
-            f"Expected a Dataset of scores for the {what}; got a {type(given).__name__}. "
-            "Pass the result of .osg.evaluate() or .osg.yardstick()."
+            f"Expected a Dataset of scores for the {what}; got a {type(given).__name__}.",
+            advice="Pass the result of .osg.evaluate() or .osg.yardstick().",
         )
     return given
 
@@ -38,7 +40,8 @@ def dataset(given: Any, what: str) -> xr.Dataset:
 def array(given: Any, example: str) -> xr.DataArray:
     if not isinstance(given, xr.DataArray):
         raise InputError(
-            f"Expected a DataArray; got a {type(given).__name__}. Pass one such as {example}."
+            f"Expected a DataArray; got a {type(given).__name__}.",
+            advice=f"Pass one such as {example}.",
         )
     return given
 
@@ -53,14 +56,19 @@ def along(given: Labelled, *dims: str) -> Labelled:
     return given
 
 
+def check_single(given: xr.DataArray, dims: Sequence[Any]) -> None:
+    """Refuse more than one value along any of these."""
+    if extra := [dim for dim in dims if given.sizes.get(dim, 1) > 1]:
+        raise InputError(
+            f"{given.name} has the further dimensions {extra}.",
+            advice=f"Select along them first, as with .isel({extra[0]}=0).",
+        )
+
+
 def only(given: xr.DataArray, *dims: str) -> xr.DataArray:
     """On exactly these dimensions, in this order."""
     given = along(given, *dims)
-    if extra := [dim for dim in given.dims if dim not in dims and given.sizes[dim] > 1]:
-        raise InputError(
-            f"{given.name} has the further dimensions {extra}. Select along them first, "
-            f"as with .isel({extra[0]}=0)."
-        )
+    check_single(given, [dim for dim in given.dims if dim not in dims])
     return given.squeeze([dim for dim in given.dims if dim not in dims]).transpose(*dims)
 
 
@@ -92,5 +100,8 @@ def some_fields(
         return given.isel(field=[field_index(fields, name) for name in names])
     if most is None or len(fields) <= most:
         return given
-    warn(f"Only {most} of the {len(fields)} fields are drawn. Choose them with field=[...].")
+    warn(
+        f"Only {most} of the {len(fields)} fields are drawn.",
+        advice="Choose them with field=[...].",
+    )
     return given.isel(field=np.linspace(0, len(fields) - 1, most).round().astype(int))
