@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from builders import assert_same_model
@@ -98,10 +99,9 @@ def test_check_and_info_for_a_reader_and_for_a_script(ds, tmp_path, monkeypatch,
     assert run("check state.nc real.nc --seed 1 --json") == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["seed"], found["members"]) == (1, 5)
-    for name in ("statistic", "verdict", "ratio", "low", "high"):
-        assert [row[name] for row in found["statistics"]] == pytest.approx(
-            expected[name].values.tolist(), rel=1e-4
-        )
+    rows = pd.DataFrame(found["statistics"]).set_index("statistic")
+    columns = ["ratio", "low", "high", "verdict"]
+    pd.testing.assert_frame_equal(rows[columns], expected.to_dataframe()[columns], rtol=1e-4)
     assert run("info state.nc --json") == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["steps"], found["end"], found["points"]) == (24, "2014-01-03 21:00", 6)
