@@ -1,3 +1,5 @@
+import warnings
+
 import dask
 import numpy as np
 import pyshtools
@@ -7,7 +9,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xosg import Region
+from xosg import Region, _options
+from xosg._advice import for_the_shell
+from xosg._sphere.domains import Cap
+from xosg._sphere.slepian import largest_bandlimit
 from xosg.errors import InputError, XosgWarning
 
 
@@ -18,7 +23,7 @@ def grid(spacing, west=-180, east=180, south=-90, north=90):
     )
 
 
-GLOBE, ARABIA = grid(2), grid(0.5, 33, 60, 12, 30)
+GLOBE, ARABIA = grid(3), grid(0.5, 33, 60, 12, 30)
 
 
 def test_arp_matches_the_converged_eigenvalues():
@@ -110,9 +115,12 @@ def test_there_are_never_more_modes_than_points():
         assert len(grid(1, 0, 2, 0, 2).slepian.basis(modes=30)) <= 9
 
 
-def test_a_large_default_is_lowered_with_a_message():
-    with pytest.warns(XosgWarning, match="band limit, 46, .* lowered to 31"):
-        assert GLOBE.slepian.basis().sizes["mode"] == 961
+def test_a_large_default_is_lowered_with_a_message(monkeypatch):
+    assert largest_bandlimit(Cap(0, 0, 180), _options.USUAL_MODES) == 31
+    monkeypatch.setattr(_options, "USUAL_MODES", 90)
+    with pytest.warns(XosgWarning, match="band limit, 16, .* lowered to 9") as caught:
+        assert grid(6).slepian.basis().sizes["mode"] == 81
+    assert "--bandlimit or --modes" in for_the_shell(caught[0].message.advice)
 
 
 def test_projection_is_least_squares(ds):
@@ -143,16 +151,56 @@ def test_a_dataarray_takes_its_basis(ds):
         coefficients.slepian.reconstruct(basis[:3])
 
 
-def test_dask_input_stays_lazy(ds):
-    def refuse(*_, **__):
-        raise AssertionError("computed")
+def refuse(*_, **__):
+    raise AssertionError("computed")
 
+
+@pytest.mark.parametrize("center", [False, True])
+def test_dask_input_stays_lazy(ds, center):
     with dask.config.set(scheduler=refuse):
-        lazy = ds.chunk(time=40, latitude=3).slepian.project().slepian.reconstruct()
+        lazy = ds.chunk(time=40, latitude=3).slepian.project(center=center).slepian.reconstruct()
     assert lazy.u10.chunks
-    xr.testing.assert_allclose(
-        lazy.compute(), ds.slepian.project().slepian.reconstruct(), atol=1e-5
-    )
+    expected = ds.slepian.project(center=center).slepian.reconstruct()
+    xr.testing.assert_allclose(lazy.compute(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("maps", [{}, {"time": 0, "number": 0}])
+def test_the_regional_mean_is_taken_out_and_put_back(ds, maps, tmp_path):
+    ds = ds.astype(float).isel(maps).where((ds.longitude > -3) | (ds.latitude > 41)) + 290
+    mean = ds.weighted(np.cos(np.radians(ds.latitude))).mean(["latitude", "longitude"])
+    plain = (ds - mean).slepian.project()
+    expected = plain.slepian.reconstruct() + mean
+    ds.slepian.project(center=True).to_netcdf(tmp_path / "all.nc")
+    ds.v10.slepian.project(center=True).to_netcdf(tmp_path / "one.nc")
+    centred = xr.load_dataset(tmp_path / "all.nc")
+    np.testing.assert_allclose(centred.u10, plain.u10, atol=1e-6)
+    np.testing.assert_allclose(centred.u10_regional_mean, mean.u10)
+    xr.testing.assert_allclose(centred.slepian.reconstruct(), expected, rtol=1e-8)
+    for one in (xr.load_dataarray(tmp_path / "one.nc"), centred.v10.rename("north")):
+        xr.testing.assert_allclose(one.slepian.reconstruct(centred.basis), expected.v10, rtol=1e-8)
+
+
+def test_a_regional_mean_that_was_lost_is_warned_of(ds):
+    with pytest.warns(XosgWarning, match="lost its coordinate u10_regional_mean"):
+        ds[["u10"]].slepian.project(center=True).mean("time").slepian.reconstruct()
+
+
+def test_an_offset_is_warned_of_when_it_is_computed_and_anomalies_are_not(ds):
+    kelvin = ds.u10 + 290
+    with warnings.catch_warnings(action="error", category=XosgWarning):
+        with dask.config.set(scheduler=refuse):
+            lazy = kelvin.chunk(time=40).slepian.project()
+        anomalies = kelvin - kelvin.mean("number")
+        for harmless in (ds, anomalies, anomalies[0, 0], 0 * anomalies, kelvin[..., :1, :1]):
+            harmless.slepian.project()
+        kelvin.slepian.project(center=True)
+        (anomalies[0, 0] / 100 + 1).assign_attrs(units="K").slepian.project()
+    for compute in (kelvin.slepian.project, lazy.compute):
+        with pytest.warns(
+            XosgWarning, match="u10 has a mean of 2.* wrong. Pass center=True"
+        ) as caught:
+            compute()
+        assert len(caught) == 1
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -4,13 +4,14 @@ from typing import Any
 
 import xarray as xr
 
-from xosg._basis import projection
+from xosg._accessors.display import Displayed
+from xosg._basis import projection, spectrum
 from xosg._basis.gridded_region import BasisOptions
 from xosg._basis.regions import RegionLike
 from xosg._ensemble.axes import Axes
 
 
-class SlepianAccessor:
+class SlepianAccessor(Displayed):
     """Slepian functions on the grid of a Dataset or DataArray, as ``obj.slepian``."""
 
     def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
@@ -71,22 +72,33 @@ class SlepianAccessor:
         bandlimit: int | None = None,
         modes: int | None = None,
         threshold: float = 0.01,
+        center: bool = False,
         axes: Axes | None = None,
     ) -> Any:
         """Least-squares coefficients of each variable on the basis, as (..., mode).
 
-        The options are those of `basis`. A Dataset keeps the basis as a coordinate. Dask input
-        stays lazy. The modes reproduce a constant map only roughly, so take any large offset,
-        such as that of kelvin, away first.
+        A Dataset keeps the basis as a coordinate. Dask input stays lazy.
+
+        Parameters
+        ----------
+        region, bandlimit, modes, threshold, axes
+            As for `basis`.
+        center : bool
+            Take out each map's mean over the region, and keep it as a coordinate such as
+            `t2m_regional_mean`, which `reconstruct` adds back. Arithmetic leaves a coordinate
+            alone. The modes make a constant map only roughly, so without this a large offset,
+            such as that of kelvin, gives a warning; with dask, when the result is computed.
 
         Examples
         --------
-        >>> xosg.tutorial.synthetic_ensemble(8).slepian.project("ARP").u10.shape
+        >>> ds = xosg.tutorial.synthetic_ensemble(8)
+        >>> ds.slepian.project("ARP").u10.shape
         (10, 8, 301)
+        >>> ds.slepian.project("ARP", center=True).u10_regional_mean.dims
+        ('number', 'time')
         """
-        return projection.project(
-            self._obj, region, BasisOptions(bandlimit, modes, threshold), axes
-        )
+        asked = BasisOptions(bandlimit, modes, threshold)
+        return projection.project(self._obj, region, asked, center, axes)
 
     def reconstruct(self, basis: xr.DataArray | None = None) -> Any:
         """From coefficients back to the grid. A DataArray cannot carry its basis, so give it one.
@@ -98,6 +110,51 @@ class SlepianAccessor:
         ('number', 'time', 'latitude', 'longitude')
         """
         return projection.reconstruct(self._obj, basis)
+
+    def spectrum(
+        self,
+        region: RegionLike = None,
+        *,
+        bandlimit: int | None = None,
+        tapers: int | None = None,
+        center: bool = False,
+        axes: Axes | None = None,
+    ) -> Any:
+        """The power of each map in the region by spherical harmonic degree, as (..., degree).
+
+        It is the multitaper estimate of Wieczorek and Simons (2005): the mean over the region's
+        best Slepian functions h of the power spectrum of h times the map. Degree l has waves
+        360° / l long, and the sum over degrees is about the map's mean square in the region,
+        whose edges count for less. Dask input stays lazy.
+
+        Parameters
+        ----------
+        region, axes
+            As for `basis`.
+        bandlimit : int, optional
+            The tapers have degrees below it (pyshtools' `lwin` is one less), and blur the
+            spectrum over as many degrees either way. A higher one gives more tapers, and so less
+            noise. By default it gives up to about a dozen, and is 1 for the whole globe.
+        tapers : int, optional
+            How many. By default, those with 99% of their energy in the region, but at least a
+            quarter of the Shannon number.
+        center : bool
+            Take out each map's mean over the region, which otherwise fills the degrees below
+            the band limit.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            In the data's units squared, up to about the degree of a wave two cells long. The
+            coordinates `bandlimit`, `tapers` and `concentration` describe the tapers.
+
+        Examples
+        --------
+        >>> power = xosg.tutorial.synthetic_ensemble(2, spacing=1).u10.slepian.spectrum("ARP")
+        >>> power.dims, int(power.bandlimit), int(power.tapers)
+        (('number', 'time', 'degree'), 43, 3)
+        """
+        return spectrum.spectrum(self._obj, region, bandlimit, tapers, center, axes)
 
     def to_shcoeffs(self, mode: int) -> Any:
         """One function of a basis as orthonormal ``pyshtools.SHCoeffs``; modes count from 0.

@@ -1,221 +1,157 @@
 """The .slepian verbs: basis, project, reconstruct and export."""
 
-from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._basis import regional_maps
 from xosg._basis.basis import Basis
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
 from xosg._basis.maps import read_basis
+from xosg._basis.regional_maps import POINT, carried, lazily, like
 from xosg._basis.regions import RegionLike
 from xosg._coords import cf
-from xosg._coords.grids import Grid
-from xosg._ensemble import masks, tidy
-from xosg._ensemble.axes import Axes, Finder
-from xosg._ensemble.era5t import without_expver
-from xosg._ensemble.fills import FillScreen
-from xosg._ensemble.steps import with_times_decoded
+from xosg._ensemble import tidy
+from xosg._ensemble.axes import Axes
 from xosg._ensemble.tidy import Data, Gridded
-from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
 from xosg._sphere import domains, slepian
 from xosg.errors import InputError
 
-_SCREENED_MAPS = 64
-
-
-def _gridded(data: Data, axes: Axes | None) -> Gridded:
-    dataset = without_expver(with_times_decoded(tidy.as_dataset(data), axes, None), flag=False)
-    return tidy.gridded(Finder(dataset, axes), list(dataset.data_vars))
-
-
-def _at_points(variable: xr.Variable, grid: Grid, cells: ndarray) -> xr.Variable:
-    """(..., _point), lazily if the variable is."""
-    return xr.apply_ufunc(
-        lambda x: x.reshape(*x.shape[: x.ndim - len(grid.dims)], grid.size).take(cells, axis=-1),
-        variable,
-        input_core_dims=[grid.dims],
-        output_core_dims=[["_point"]],
-        dask="parallelized",
-        output_dtypes=[variable.dtype],
-        dask_gufunc_kwargs={"output_sizes": {"_point": len(cells)}, "allow_rechunk": True},
-        keep_attrs=False,
-    )
-
-
-def _ever_present(points: xr.Variable) -> xr.Variable:
-    """Whether each point ever has a value. Of dask data only the first chunk is asked, lazily."""
-    others = [dim for dim in points.dims if dim != "_point"]
-    if points.chunks:
-        points = points.isel({dim: slice(points.chunksizes[dim][0]) for dim in others})
-    return xr.apply_ufunc(is_value, points, dask="allowed").any(others)
+# Ends the name of the coordinate that holds a variable's means. Also the attribute that names
+# that coordinate, and the attribute of `mode` that says that there should be one.
+_MEAN = "regional_mean"
+# A mean of so many standard deviations is an offset: of many maps, and of one, which may well be
+# a broad anomaly. A temperature nearer 0 than the third is taken for an anomaly, however even.
+_OFFSET, _LONE_OFFSET, _DEGREES_OF_ANOMALY = 3, 10, 10
+_SAMPLED_MAPS = 256
 
 
 def _basis(found: Gridded, region: RegionLike, asked: BasisOptions) -> Basis:
-    """The basis on the cells that data in memory or in a file have."""
     target = GriddedRegion.of(region, found.grid)
     target.check_size(asked)
-    cells, usable = np.flatnonzero(target.inside), found.grid.known
-    variables = {name: found.data.variables[name] for name in found.names}
-    present = {}
-    for name, variable in variables.items():
-        if not variable.chunks:
-            points = _at_points(variable, found.grid, cells)
-            present[name] = _ever_present(points).values
-            # Land that holds a fill would pass for part of the region.
-            if screen := FillScreen.of(name, variable, "the data"):
-                screen(points.values.reshape(-1, 1, 1, len(cells))[:_SCREENED_MAPS])
-    empty = [name for name, mask in present.items() if not mask.any()]
-    if empty and len(empty) < len(variables):
-        warn(
-            f"{', '.join(empty)}: missing everywhere in the region, so there is nothing to "
-            "project.",
-            advice="Leave out such variables with drop_vars, or choose another region.",
-        )
-        present = {name: mask for name, mask in present.items() if name not in empty}
-    if present:
-        usable[cells] = masks.common_part(np.stack(list(present.values())), list(present))
-    return target.basis(asked, usable)
+    return target.basis(asked, regional_maps.usable_cells(found, target))
 
 
 def basis(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | None) -> xr.DataArray:
-    return _basis(_gridded(data, axes), region, asked).array()
+    return _basis(regional_maps.gridded(data, axes), region, asked).array()
 
 
-def _all_present(*masks: ndarray) -> ndarray:
-    """The common part of the masks that are not empty."""
-    return np.all([mask | ~mask.any() for mask in masks], axis=0)
+def _projector(used: ndarray, functions: Basis, center: bool) -> ndarray:
+    """(point, mode) for least squares. To `center`, one more column takes the mean out."""
+    matrix = np.zeros(functions.values.shape[::-1])
+    matrix[used] = slepian.projector(functions.values[:, used])
+    if not center:
+        return matrix
+    areas = functions.grid_points.grid.areas[functions.grid_points.cells] * used
+    shares = areas / areas.sum()
+    return np.column_stack([matrix - np.outer(shares, matrix.sum(axis=0)), shares])
 
 
-def _projector(values: ndarray, usable: ndarray) -> ndarray:
-    matrix = np.zeros(values.shape[::-1])
-    matrix[usable] = slepian.projector(values[:, usable])
+def _warn_of_offset(
+    maps: ndarray, matrix: ndarray, functions: Basis, name: str, least: float
+) -> ndarray:
+    """Hands the matrix on, so that with dask data this is done when they are computed."""
+    used, maps = matrix.any(axis=1), maps.reshape(-1, len(matrix))
+    sample = maps[:: len(maps) // _SAMPLED_MAPS + 1, used].astype(float)
+    if (sample := sample[np.isfinite(sample)]).size:
+        mean, deviation = sample.mean(), sample.std()
+        least = max(least, deviation * max(_OFFSET, _LONE_OFFSET / len(maps) ** 0.25))
+        error = abs(mean) * np.abs(matrix.sum(axis=0) @ functions.values - 1)[used].max()
+        if abs(mean) > least and error > max(deviation / 10, 1e-5 * abs(mean)):
+            warn(
+                f"{name} has a mean of {mean:.3g}, and the modes cannot make a constant map, so "
+                f"it would come back up to {float(f'{error:.2g}'):g} wrong.",
+                advice="Pass center=True, or project anomalies.",
+            )
     return matrix
 
 
-def _coefficients(
-    points: ndarray, matrix: ndarray, name: str, screen: FillScreen | None
-) -> ndarray:
-    """Least squares over the points that the matrix uses. A map that is wholly missing stays so."""
-    dtype = np.result_type(points, np.float32)
-    points, used = points.astype(dtype, copy=False), matrix.any(axis=1)
-    if screen is not None:
-        screen(points.reshape(-1, 1, 1, len(matrix)))
-    finite = is_value(points)
-    if not finite.all() or not used.all():
-        blank = ~finite.any(axis=-1, keepdims=True)
-        if count := int((~finite & used & ~blank).sum()):
-            raise InputError(
-                f"{name} has {count} missing or infinite values at cells that have data elsewhere.",
-                advice="Fill them, or leave those cells out with a mask as the region.",
-            )
-        points = np.where(blank, np.nan, np.where(used, points, 0))
-    return (points.reshape(-1, len(matrix)) @ matrix.astype(dtype)).reshape(*points.shape[:-1], -1)
+def _product(values: ndarray, matrix: ndarray, trailing: int = 1) -> ndarray:
+    """The last axis of the values, against that of the matrix before its `trailing` ones."""
+    dtype = np.result_type(values, np.float32)
+    return np.tensordot(values, matrix.reshape(matrix.shape[-trailing - 1 :]).astype(dtype), 1)
 
 
-def _lazy(
-    function: Any,
-    *arguments: xr.Variable,
-    core: list[list[str]],
-    out: dict[Any, int],
-    dtype: Any,
-    **kwargs: Any,
-) -> xr.Variable:
-    return xr.apply_ufunc(
-        function,
-        *arguments,
-        input_core_dims=core,
-        output_core_dims=[list(out)],
-        kwargs=kwargs,
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": out, "allow_rechunk": True},
-        keep_attrs=False,
+def _blanked(used: ndarray, functions: Basis) -> ndarray:
+    return functions.grid_points.scatter(np.where(used, functions.values, np.nan))
+
+
+def project(
+    data: Data, region: RegionLike, asked: BasisOptions, center: bool, axes: Axes | None
+) -> Any:
+    found = regional_maps.gridded(data, axes, "project")
+    functions, center = _basis(found, region, asked), bool(center)
+    cells = functions.grid_points.cells_in(found.grid, "the data")
+    maps, used = regional_maps.complete_maps(found, cells, found.grid.known)
+    columns = {"mode": len(functions.modes) + center}
+    shape = {POINT: len(cells)} | columns
+    matrix = lazily(
+        partial(_projector, functions=functions, center=center), used, into=shape, dtype=float
     )
-
-
-def _other_coords(
-    data: xr.Dataset, dropped: set[Hashable], dims: set[Hashable]
-) -> dict[str, xr.Variable]:
-    return {
-        str(name): cf.coordinate(name, variable)
-        for name, variable in data.coords.variables.items()
-        if name not in dropped and set(variable.dims) <= dims
-    }
-
-
-def _like(result: xr.Dataset, data: Data) -> Any:
-    return (
-        result
-        if isinstance(data, xr.Dataset)
-        else next(iter(result.data_vars.values())).rename(data.name)
-    )
-
-
-def project(data: Data, region: RegionLike, asked: BasisOptions, axes: Axes | None) -> Any:
-    found = _gridded(data, axes)
-    if not found.names:
-        raise InputError(
-            "There is no variable on a grid to project.",
-            advice="For the functions alone, call .slepian.basis().",
-        )
-    functions = _basis(found, region, asked)
-    grid_points, modes = functions.grid_points, len(functions.values)
-    cells = grid_points.cells_in(found.grid, "the data")
-    points = {
-        name: _at_points(found.data.variables[name], found.grid, cells) for name in found.names
-    }
-    usable, gridded = xr.Variable("_point", np.ones(len(cells), bool)), functions.variable()
-    if masks := [_ever_present(p) for p in points.values() if p.chunks]:
-        usable = _lazy(
-            _all_present,
-            *masks,
-            core=[["_point"]] * len(masks),
-            out={"_point": len(cells)},
-            dtype=bool,
-        )
-        blanked = _lazy(
-            lambda mask: grid_points.scatter(np.where(mask, functions.values, np.nan)),
-            usable, core=[["_point"]], out=dict(gridded.sizes), dtype=float,
-        )  # fmt: skip
-        gridded = gridded.copy(data=blanked.data)
-    matrix = _lazy(
-        lambda mask: _projector(functions.values, mask),
-        usable,
-        core=[["_point"]],
-        out={"_point": len(cells), "mode": modes},
-        dtype=float,
-    )
-    variables = {}
-    for name, values in points.items():
-        dtype = np.result_type(values.dtype, np.float32)
-        variables[name] = _lazy(
-            _coefficients,
-            values,
-            matrix,
-            core=[["_point"], ["_point", "mode"]],
-            out={"mode": modes},
-            dtype=dtype,
-            name=name,
-            screen=FillScreen.of(name, found.data.variables[name], "the data"),
-        )
-        variables[name].attrs = cf.described(name, found.data[name].attrs)
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    coords = _other_coords(found.data, {*found.grid.coords}, dims) | functions.mode_coords()
+    variables, coords = {}, functions.mode_coords()
+    for name, points in maps.items():
+        own, attrs = matrix, cf.described(name, found.data[name].attrs)
+        if not center:
+            least = _DEGREES_OF_ANOMALY * ("temperature" in attrs.get("units_metadata", ""))
+            check = partial(_warn_of_offset, functions=functions, name=name, least=least)
+            if matrix.chunks:
+                sample, over = regional_maps.first_chunk(points), [*points.dims, "mode"]
+                own = lazily(check, sample, matrix, over=over, into=shape, dtype=float)
+            else:  # called from here, the warning points at the user's line
+                check(points.values, matrix.values)
+        result = lazily(_product, points, own, over=shape, into=columns)
+        if center:
+            mean = attrs | {"long_name": f"regional mean of {attrs['long_name']}"}
+            coords[f"{name}_{_MEAN}"] = xr.Variable(result.dims[:-1], result.data[..., -1], mean)
+            coords["mode"].attrs[_MEAN] = "taken out"
+            result, attrs = result[..., :-1], attrs | {_MEAN: f"{name}_{_MEAN}"}
+        variables[name] = xr.Variable(result.dims, result.data, attrs)
+    coords = carried(found.data.coords.variables, variables, *found.grid.coords) | coords
     if isinstance(data, xr.Dataset):
-        coords |= grid_points.grid.coords | {"basis": gridded}
+        gridded = functions.variable()
+        blank = partial(_blanked, functions=functions)
+        gridded.data = lazily(blank, used, into=gridded.sizes, dtype=float).data
+        coords |= functions.grid_points.grid.coords | {"basis": gridded}
     attrs = cf.global_attributes(f"Slepian coefficients of {', '.join(variables)}", "projected")
-    return _like(cf.dataset(variables, coords, attrs), data)
+    return like(cf.dataset(variables, coords, attrs), data)
 
 
-def _synthesis(coefficients: ndarray, functions: ndarray, grid_dims: int) -> ndarray:
-    functions = functions.reshape(functions.shape[functions.ndim - grid_dims - 1 :])
-    return np.tensordot(
-        coefficients, functions.astype(np.result_type(coefficients, np.float32)), axes=1
-    )
+def _matching(functions: xr.DataArray, coefficients: xr.Dataset) -> xr.DataArray:
+    """The functions that these coefficients are of."""
+    labelled = "mode" in functions.xindexes and "mode" in coefficients.xindexes
+    if labelled and coefficients["mode"].isin(functions["mode"].values).all():
+        functions = functions.sel(mode=coefficients["mode"].values)
+    elif labelled or functions.sizes["mode"] != coefficients.sizes["mode"]:
+        raise InputError(
+            f"The basis has {functions.sizes['mode']} modes, which do not include the "
+            f"coefficients' {coefficients.sizes['mode']}.",
+            advice="Pass the basis that they were projected on.",
+        )
+    if all("eigenvalue" in one.coords for one in (functions, coefficients)) and not np.allclose(
+        functions["eigenvalue"].values, coefficients["eigenvalue"].values, rtol=0, atol=1e-5
+    ):
+        raise InputError(
+            "The basis has other eigenvalues than the coefficients, so it is not the one that they "
+            "were projected on.",
+            advice="Make it with the same region, bandlimit= and modes=.",
+        )
+    return functions
+
+
+def _regional_mean(coefficients: xr.Dataset, name: str) -> xr.Variable | None:
+    attrs = coefficients[name].attrs
+    mean = coefficients.variables.get(attrs.get(_MEAN, f"{name}_{_MEAN}"))
+    if mean is None and _MEAN in attrs | coefficients["mode"].attrs:
+        warn(
+            f"{name} was projected with center=True but has lost its coordinate {name}_{_MEAN}, as "
+            "happens in averaging or subtracting. Its maps come back without their regional mean.",
+            advice="Average or subtract the maps, before projecting or after reconstructing.",
+        )
+    return mean
 
 
 def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
@@ -225,54 +161,27 @@ def reconstruct(data: Data, functions: xr.DataArray | xr.Dataset | None) -> Any:
         source = source["basis"].drop_vars("basis", errors="ignore")
     if not isinstance(source, xr.DataArray):
         raise InputError(
-            "These coefficients carry no basis: a DataArray cannot, and ds[[...]] drops it, "
-            "though drop_vars does not.",
+            "These coefficients carry no basis: a DataArray cannot, and ds[[...]] drops it, though "
+            "drop_vars does not.",
             advice="Pass it: .slepian.reconstruct(basis).",
         )
     coefficients = _with_modes(coefficients.drop_vars("basis", errors="ignore"), "coefficients")
-    source = _with_modes(source, "basis")
-    if (
-        "mode" in source.xindexes
-        and "mode" in coefficients.xindexes
-        and coefficients["mode"].isin(source["mode"].values).all()
-    ):
-        source = source.sel(mode=coefficients["mode"].values)
-    elif source.sizes["mode"] != coefficients.sizes["mode"] or (
-        "mode" in source.xindexes and "mode" in coefficients.xindexes
-    ):
-        raise InputError(
-            f"The basis has {source.sizes['mode']} modes, which do not include the coefficients' "
-            f"{coefficients.sizes['mode']}.",
-            advice="Pass the basis that they were projected on.",
-        )
-    if all("eigenvalue" in one.coords for one in (source, coefficients)) and not np.allclose(
-        source["eigenvalue"].values, coefficients["eigenvalue"].values, rtol=0, atol=1e-5
-    ):
-        raise InputError(
-            "The basis has other eigenvalues than the coefficients, so it is not the one that "
-            "they were projected on.",
-            advice="Make it with the same region, bandlimit= and modes=.",
-        )
-    sizes = {str(dim): size for dim, size in source.sizes.items() if dim != "mode"}
-    mapping = cf.mapping_encoding(source.coords.variables)
-    variables = {}
-    for name, variable in coefficients.data_vars.variables.items():
-        if "mode" in variable.dims:
-            new = _lazy(
-                _synthesis, variable, source.variable, core=[["mode"], ["mode", *sizes]], out=sizes,
-                dtype=np.result_type(variable.dtype, np.float32), grid_dims=len(sizes),
-            )  # fmt: skip
-            variables[str(name)] = xr.Variable(
-                new.dims, new.data, cf.described(name, variable.attrs), mapping
-            )
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    coords = _other_coords(
-        source.coords.to_dataset(), {"mode", "eigenvalue"}, dims
-    ) | _other_coords(coefficients, {"mode", "eigenvalue"}, dims)
-    attrs = cf.global_attributes(
-        f"{', '.join(variables)} from {source.sizes['mode']} basis functions", "reconstructed"
-    )
-    return _like(cf.dataset(variables, coords, attrs), data)
+    source = _matching(_with_modes(source, "basis"), coefficients)
+    sizes = {dim: size for dim, size in source.sizes.items() if dim != "mode"}
+    mapping, variables = cf.mapping_encoding(source.coords.variables), {}
+    for name, own in coefficients.data_vars.variables.items():
+        if "mode" in own.dims:
+            synthesis = partial(_product, trailing=len(sizes))
+            maps = lazily(synthesis, own, source.variable, over=["mode", *sizes], into=sizes)
+            if (mean := _regional_mean(coefficients, str(name))) is not None:
+                maps = maps + mean
+            attrs = cf.described(name, own.attrs)
+            variables[str(name)] = xr.Variable(maps.dims, maps.data, attrs, mapping)
+    coords = {**source.coords.variables, **coefficients.coords.variables}
+    means = [name for name in coords if str(name).endswith(_MEAN)]
+    title = f"{', '.join(variables)} from {source.sizes['mode']} basis functions"
+    coords = carried(coords, variables, "mode", "eigenvalue", *means)
+    return like(cf.dataset(variables, coords, cf.global_attributes(title, "reconstructed")), data)
 
 
 def _with_modes(data: Any, what: str) -> Any:

@@ -193,6 +193,15 @@ def _cell_edges(centres: ndarray, spacing: float) -> tuple[ndarray, ndarray]:
     return np.round(low, 6), np.round(high, 6)
 
 
+def cell_areas(lon: ndarray, lat: ndarray, spacing: float) -> ndarray:
+    """The steradians of each cell of a rectilinear grid, from the position of each."""
+    lon, column = np.unique(unroll(lon), return_inverse=True)
+    lat, row = np.unique(lat, return_inverse=True)
+    west, east = np.radians(_cell_edges(lon, spacing))
+    south, north = np.sin(np.radians(np.clip(_cell_edges(lat, spacing), -90, 90)))
+    return (east - west)[column] * (north - south)[row]
+
+
 def cells_outline(lon: ndarray, lat: ndarray, mask: ndarray, spacing: float) -> Outline:
     """The area of the marked cells (lat, lon) of a rectilinear grid, with axes in any order."""
     lon, lat = unroll(lon), np.round(lat, 4)
