@@ -146,6 +146,18 @@ def test_a_states_own_members_pass(fitted, history):
     assert ("about the data's mean and spread" in results[0].notes) != history
 
 
+def test_new_dates_allow_for_the_noise_in_the_mean_of_a_few_members(real):
+    """With no signal, members drawn about the mean of three vary 4/3 as much in time as they do."""
+    noise = real.u10.copy(data=np.random.default_rng(0).normal(size=real.u10.shape))[:3]
+    state = noise.osg.fit()
+    seen, unseen = (
+        own.osg.check(noise, seed=0).sel(statistic="variance in time of u10")
+        for own in (state, state.osg.drop_history())
+    )
+    np.testing.assert_allclose([seen.ratio, unseen.ratio], np.sqrt(4 / 3), rtol=0.03)
+    assert (seen.verdict, unseen.verdict) == ("too high", "ok")
+
+
 def test_halved_anomalies_of_one_variable_are_found(real, fitted, found):
     result = fitted.osg.check(real.assign(v10=scaled(real.v10, 0.5)), seed=0)
     factors = (result.ratio / found.ratio).where(result.measure != "variance in time")

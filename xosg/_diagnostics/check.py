@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ Variances = dict[Row, ndarray]
 _BEYOND = 0.01
 # Groups are drawn up to this much work in all, but no fewer and no more than these.
 _WORK, _LEAST_GROUPS, _MOST_GROUPS = 4e7, 8, 60
+# The topics of the rows that `_drift` moves, and the most trials in which it is measured.
+_OF_THE_MOMENTS, _MOST_TRIALS = ("quiet", "uncertain", "tails", "in time"), 4
 # A user's function gets at most this many values at a time, unless two members have more.
 _GIVEN_VALUES = 64_000_000
 
@@ -51,7 +54,7 @@ def check(
         paired = groups.paired(mosaic, reference, axes, may_sample=own is None)
         count = int(np.clip(_WORK // paired.work, _LEAST_GROUPS, _MOST_GROUPS))
         # Never the seed itself, with which the reference may have been drawn.
-        seeds = iter(np.random.default_rng(seed).integers(2**62, size=count * paired.members))
+        seeds = map(np.random.default_rng(seed).integers, repeat(2**62))
         notes = list(paired.notes)
         batches = (
             _built_in(paired, count, seeds, notes)
@@ -59,12 +62,12 @@ def check(
             else _own(paired, count, seeds, notes, own)
         )
         with progress_bar(count, "Checking", progress, unit="group") as bar:
-            real, drawn = next(batches), []
-            for batch in batches:
-                drawn.append(np.stack(list(batch.values())))
-                bar.update(drawn[-1].shape[1])
-    rows, variances = list(real), np.concatenate(drawn, axis=1)
-    found = np.stack(ratio_and_range(np.concatenate(list(real.values())), variances))
+            rows, real, drawn = _tabulated(batches, bar.update)
+            found = np.stack(ratio_and_range(real, drawn))
+            if own is None and "mean" in paired.keywords:
+                moved = [row.topic in _OF_THE_MOMENTS for row in rows]
+                drift = np.where(moved, _drift(paired, min(count // 8, _MOST_TRIALS), seeds), 1)
+                found[1:] *= np.fmin(drift, 1), np.fmax(drift, 1)
     # Where neither side has any spread, there is nothing to tell.
     kept = np.flatnonzero(~np.isnan(found[0]) | (own is not None))
     survey = paired.survey
@@ -78,6 +81,30 @@ def check(
         "notes": " ".join(notes),
     }
     return report.of([rows[i] for i in kept], found[:, kept], attrs, spell)
+
+
+def _tabulated(
+    batches: Iterator[Variances], done: Callable[[int], Any] = int
+) -> tuple[list[Row], ndarray, ndarray]:
+    """The rows, with their variances in the real ensemble, and as (row, group)."""
+    real, drawn = next(batches), []
+    for batch in batches:
+        drawn.append(np.stack(list(batch.values())))
+        done(drawn[-1].shape[1])
+    return list(real), np.concatenate(list(real.values())), np.concatenate(drawn, axis=1)
+
+
+def _drift(paired: Groups, trials: int, seeds: Iterator) -> ndarray:
+    """Each row's ratio when the "real" members are known to be the state's own.
+
+    An ensemble's mean and spread hold its sampling noise. Groups drawn about them have that noise
+    and their own too, so they are not quite the ensemble's like, even from a perfect model.
+    """
+    sums = np.zeros(1)
+    for _ in range(max(trials, 1)):
+        _, first, second = _tabulated(_built_in(paired.about_a_group(next(seeds)), 1, seeds, []))
+        sums = sums + np.stack([second[:, 0], first])
+    return np.sqrt(ratio(sums[0], sums[1], 1))
 
 
 def ratio_and_range(real: ndarray, drawn: ndarray) -> tuple[ndarray, ndarray, ndarray]:

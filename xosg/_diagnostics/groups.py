@@ -57,6 +57,12 @@ class Groups:
         data = _tidied(self.mosaic, lazy, None)
         return Source.of(data, layout, points, "the emulation", same_members=False)
 
+    def about_a_group(self, seed: int) -> "Groups":
+        """With an emulated group in the real one's place, and others drawn about its moments."""
+        survey = replace(self.survey, sources=[self.drawn(self.members, seed)])
+        keywords = self.keywords | _about_own_moments(self.mosaic, survey)
+        return replace(self, survey=survey, keywords=keywords)
+
 
 def paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> Groups:
     """Lay the real ensemble on the state's points, and find what to draw groups about."""
@@ -104,8 +110,16 @@ def paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> 
         notes.append(f"Steps with missing values are left out ({(~whole).sum():,}).")
     timestamps = data.timestamps[-steps:][whole]
     survey = Survey(layout, points, timeline, timestamps, [real.isel(np.flatnonzero(whole))])
-    about, note = _drawn_about(mosaic, survey)
-    return Groups(mosaic, survey, keywords | about, work.sum() * len(timestamps), notes + note)
+    seen = [] if state.history is None else timeline.calendar.timestamps(state.history.times)
+    if np.isin(timestamps, seen).all():
+        keywords["time"] = timeline.calendar.times(timestamps)
+    else:
+        keywords |= _about_own_moments(mosaic, survey)
+        notes.append(
+            "The state has no history of some steps, so members are drawn about the data's mean"
+            f"{' and spread' * ('spread' in keywords)}."
+        )
+    return Groups(mosaic, survey, keywords, work.sum() * len(timestamps), notes)
 
 
 def _tidied(mosaic: Mosaic, given: Data, axes: Axes | None) -> Ensemble:
@@ -154,17 +168,12 @@ def _some_regions(
     return inside & kept, work[chosen]
 
 
-def _drawn_about(mosaic: Mosaic, survey: Survey) -> tuple[dict[str, Any], list[str]]:
-    """The state's history if it has all these steps, as a user would; else the real moments."""
-    history, calendar = mosaic.first.history, mosaic.first.timeline.calendar
-    if history is not None and np.isin(survey.timestamps, calendar.timestamps(history.times)).all():
-        return {"time": calendar.times(survey.timestamps)}, []
+def _about_own_moments(mosaic: Mosaic, survey: Survey) -> dict[str, Any]:
     moments = as_dataset(survey, collected(survey.sources[0], _mean_and_spread))
     mean, spread = (moments.isel({survey.layout.member: i}, drop=True) for i in range(2))
-    note = "The state has no history of some steps, so members are drawn about the data's mean"
     if mosaic.first.method.name == "paper":
-        return {"mean": mean}, [f"{note}."]
-    return {"mean": mean, "spread": spread, "ddof": 1}, [f"{note} and spread."]
+        return {"mean": mean}
+    return {"mean": mean, "spread": spread, "ddof": 1}
 
 
 def _is_whole(values: ndarray) -> ndarray:
