@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from xosg._options import whole_number
 from xosg._synthetic import SyntheticWinds
 from xosg.errors import InputError
 
@@ -116,9 +117,9 @@ def synthetic_ensemble(
     >>> synthetic_ensemble(2920, start="2015-01-01", chunks=730).chunks["time"]
     (730, 730, 730, 730)
     """
-    time = _times(start, _whole("steps", steps), freq)
+    time = _times(start, whole_number("steps", steps, 1), freq)
     lat, lon = _grid(box, spacing)
-    members, seed = _whole("members", members), _whole("seed", seed, least=0)
+    members, seed = whole_number("members", members, 1), whole_number("seed", seed, 0)
     source = SyntheticWinds(
         lat, lon, float(spacing), members, seed, _float_type(dtype), _offsets(slow)
     )
@@ -128,14 +129,6 @@ def synthetic_ensemble(
     else:
         winds = _lazy_winds(source, ticks, hours, _block_length(chunks, steps))
     return _as_dataset(winds, (np.arange(members), time, lat, lon), seed)
-
-
-def _whole(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(
-            f"{name} cannot be {value!r}.", advice=f"It must be a whole number of at least {least}."
-        )
-    return int(value)
 
 
 def _float_type(dtype: Any) -> str:
@@ -169,7 +162,7 @@ def _block_length(chunks: Any, steps: int) -> int:
                 f"chunks splits only time; got {chunks!r}.", advice="Pass {'time': steps}."
             )
         chunks = chunks["time"]
-    return steps if chunks == -1 else _whole("chunks", chunks)
+    return steps if chunks == -1 else whole_number("chunks", chunks, 1)
 
 
 def _times(start: Any, steps: int, freq: str) -> pd.DatetimeIndex:
