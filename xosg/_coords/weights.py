@@ -54,7 +54,7 @@ class Weights:
             )
         else:
             mean = anomaly = _matrix(*_among_scattered(source, target), len(source))
-        points = np.union1d(anomaly.indices, mean.indices)
+        points = np.union1d(np.unique(anomaly.indices), mean.indices)
         positive = mean[:, points].maximum(0)
         variance = positive.multiply(1 / positive.sum(axis=1)[:, None]).tocsr()
         return cls(points, anomaly[:, points], mean[:, points], variance)
@@ -66,10 +66,15 @@ class Weights:
 
 
 def _matrix(points: ndarray, weights: ndarray, size: int) -> "csr_array":
-    rows, slots = np.nonzero(np.abs(weights) > 1e-9)
-    return scipy.sparse.csr_array(
-        (weights[rows, slots], (rows, points[rows, slots])), (len(points), size)
+    """Made in the arrays that are given, since a fine grid's are large."""
+    weights[(weights <= 1e-9) & (weights >= -1e-9)] = 0
+    starts = np.arange(
+        0, points.size + 1, points.shape[1], np.int32 if points.size < 2**31 else int
     )
+    matrix = scipy.sparse.csr_array((weights.ravel(), points.ravel(), starts), (len(points), size))
+    matrix.eliminate_zeros()
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _on_lattice(
