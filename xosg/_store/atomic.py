@@ -10,15 +10,18 @@ import stat
 import sys
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock
 
+from xosg._runtime import warn
 from xosg.errors import InputError
 
-_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+_URL = re.compile(r"([\w+.-]+::)*[A-Za-z][\w+.-]+://")
+# What network and mounted disks answer if they cannot sync a file or a folder.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EBADF)
 _SPECIAL = {
     stat.S_IFIFO: "pipe",
     stat.S_IFSOCK: "socket",
@@ -117,7 +120,8 @@ def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
-        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            path.unlink()
 
 
 def link(source: Path, destination: Path) -> None:
@@ -179,13 +183,17 @@ def _sync(path: Path) -> None:
 
 
 def _flush(path: Path) -> None:
-    if path.is_dir() and os.name == "nt":
-        return
-    handle = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
+        handle = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+    except OSError as error:
+        # Windows opens no folder, and elsewhere one may be open to writing only.
+        closed_folder = isinstance(error, PermissionError) and path.is_dir()
+        if not (closed_folder or error.errno in _CANNOT_SYNC):
+            raise
 
 
 def _exchanged(first: Path, second: Path) -> bool:
@@ -223,8 +231,12 @@ def _clear_abandoned(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft path beside `path`; if all goes well, sync it and put it in its place."""
+def replacing(path: Path, release: Callable[[Path], None] | None = None) -> Iterator[Path]:
+    """Yield a draft path beside `path`; if all goes well, sync it and put it in its place.
+
+    An error means that `path` is as it was. Windows does not replace a file that is open, so
+    `release` is then asked to close it.
+    """
     _check_folder(path)
     recover(path)
     _clear_abandoned(path)
@@ -236,13 +248,25 @@ def replacing(path: Path) -> Iterator[Path]:
             _inherit_rights(path, draft)
         _sync(draft)
         if not (path.is_dir() or (draft.is_dir() and path.exists())):
-            os.replace(draft, path)
+            try:
+                os.replace(draft, path)
+            except PermissionError:
+                if release is None:
+                    raise
+                release(path)
+                os.replace(draft, path)
         elif not _exchanged(draft, path):
             remove(_hidden_sibling(path, "previous"))
             os.rename(path, _hidden_sibling(path, "previous"))
             os.rename(draft, path)
             remove(_hidden_sibling(path, "previous"))
-        _flush(path.parent)
     finally:
         remove(draft)
         recover(path)
+    try:
+        _flush(path.parent)
+    except OSError as error:
+        warn(
+            f"{path} was written, but its folder could not be synced ({error.strerror}).",
+            advice="A power cut may bring the earlier version back. Check the disk.",
+        )
