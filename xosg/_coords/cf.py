@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xosg._coords import quantities
 
 _KEPT = ("long_name", "standard_name", "units", "units_metadata", "positive", "axis")
+# Attributes that a reader would act on, and then drop.
+ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
 _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
 )
@@ -48,12 +52,49 @@ def described(
 
 
 def text(value: object) -> str:
-    """Bytes are UTF-8 or else Latin-1. Some readers leave the latter as lone surrogates."""
-    raw = value if isinstance(value, bytes) else str(value).encode(errors="surrogateescape")
+    """As any file can hold it. Bytes are UTF-8 or else Latin-1, which may come as surrogates."""
+    if not isinstance(value, bytes):
+        value = re.sub("[\ud800-\udc7f\udd00-\udfff]", "\ufffd", str(value))
+        value = value.encode(errors="surrogateescape")
     try:
-        return raw.decode()
+        return value.decode().replace("\0", "")
     except UnicodeDecodeError:
-        return raw.decode("latin-1")
+        return value.decode("latin-1").replace("\0", "")
+
+
+def storable(values: np.ndarray) -> np.ndarray:
+    """Labels as every file gives them back: numbers, dates or text. Missing text is empty."""
+    if values.dtype.kind == "f":
+        return values.astype(float_type(values.dtype), copy=False)
+    if values.dtype.kind in "iubMm" or all(hasattr(x, "calendar") for x in values.flat):
+        return values
+    flat, missing = values.ravel().tolist(), np.ravel(pd.isna(values))
+    if all(isinstance(x, Real | np.bool_) or gone for x, gone in zip(flat, missing, strict=True)):
+        numbers = np.array([np.nan if gone else x for x, gone in zip(flat, missing, strict=True)])
+        if numbers.dtype != object:
+            return storable(numbers.reshape(values.shape))
+    texts = ["" if gone else text(x) for x, gone in zip(flat, missing, strict=True)]
+    if flat == (texts if values.dtype.kind != "S" else [own.encode() for own in texts]):
+        return values
+    return np.array(texts, object).reshape(values.shape)
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The one of the two that files hold which suits this type."""
+    return np.dtype("f4" if np.result_type(dtype, np.float32).itemsize == 4 else "f8")
+
+
+def attribute(value: Any) -> Any:
+    """As NetCDF can hold it: a number, a text, or a list of either."""
+    items = np.ravel(np.array(value, object))
+    if all(isinstance(x, Real | np.bool_) for x in items):
+        given, numbers = np.asarray(value), storable(np.ravel(value))
+        if numbers.dtype.kind in "iuf" and given.dtype == numbers.dtype and given.ndim < 2:
+            return value
+        if numbers.dtype != object:
+            return (numbers.astype(np.int8) if numbers.dtype == bool else numbers).squeeze()[()]
+    texts = [text(x) for x in items]
+    return texts[0] if len(texts) == 1 else texts
 
 
 def as_difference(attrs: Mapping[str, str], long_name: str) -> dict[str, str]:
@@ -85,8 +126,9 @@ def is_dated(values: np.ndarray) -> bool:
 def coordinate(name: Hashable, variable: xr.Variable, **attrs: str) -> xr.Variable:
     """A fresh copy of a coordinate, with `attrs` laid over its own."""
     if "grid_mapping_name" in variable.attrs:
-        return xr.Variable((), np.int32(0), dict(variable.attrs))
-    values = np.array(variable.values)
+        own = {k: attribute(v) for k, v in variable.attrs.items() if k not in ENCODING}
+        return xr.Variable((), np.int32(0), own)
+    values = storable(np.array(variable.values))
     kept = described(name, variable.attrs) | attrs
     encoding: dict[str, Any] = {"_FillValue": None}
     if is_dated(values):

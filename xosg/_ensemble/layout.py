@@ -61,7 +61,7 @@ class Layout:
                 name,
                 [str(dim) for dim in source[name].dims],
                 {dim: source.sizes[dim] for dim in data.levels(name)},
-                np.result_type(source[name].dtype, np.float32).name,
+                cf.float_type(source[name].dtype).name,
                 cf.described(name, source[name].attrs, time),
             )
             for name in data.names
