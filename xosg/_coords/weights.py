@@ -68,9 +68,8 @@ class Weights:
 def _matrix(points: ndarray, weights: ndarray, size: int) -> "csr_array":
     """Made in the arrays that are given, since a fine grid's are large."""
     weights[(weights <= 1e-9) & (weights >= -1e-9)] = 0
-    starts = np.arange(
-        0, points.size + 1, points.shape[1], np.int32 if points.size < 2**31 else int
-    )
+    starts = np.arange(0, points.size + 1, points.shape[1])
+    starts = starts.astype(np.int32) if points.size < 2**31 else starts
     matrix = scipy.sparse.csr_array((weights.ravel(), points.ravel(), starts), (len(points), size))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
