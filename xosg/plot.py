@@ -17,6 +17,7 @@ from xosg._plots.maps import basis, field_map
 from xosg._plots.members import member_maps, members
 from xosg._plots.overview import overview
 from xosg._plots.parameters import eigenvalues, tukey, var_matrix
+from xosg._plots.spectrum import spectrum
 from xosg._plots.validation import coverage, rank_histogram
 from xosg._plots.verdicts import check
 
@@ -38,6 +39,7 @@ __all__ = [
     "qq",
     "rank_histogram",
     "score_boxes",
+    "spectrum",
     "tukey",
     "var_matrix",
 ]

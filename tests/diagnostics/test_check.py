@@ -176,6 +176,12 @@ def test_maps_that_are_too_grainy_are_found(real):
     assert "single steps of u10" not in faults(result)
 
 
+def test_the_papers_method_makes_downscaled_maps_grainy(data):
+    ds = xr.load_dataset(data / "bccaq_annual.nc").isel(lat=slice(8), lon=slice(8))
+    result = ds.osg.fit(method="paper").osg.check(ds, seed=0)
+    assert faults(result)["gradients of tg_mean"] == "too high"
+
+
 def test_the_papers_method_misses_the_annual_means_of_era5(data):
     ds = xr.load_dataset(data / "era5_members_point.nc")[["air_temperature"]]
     result = ds.osg.fit(method="paper").osg.check(ds, seed=0)
@@ -304,7 +310,7 @@ def test_the_table_has_the_worst_faults_first_each_with_its_sentence():
 def test_a_long_table_is_cut_but_shows_each_kind_of_fault():
     said = repr(made_up([0.5] * 30 + [1.2] + [1.0] * 20))
     assert "too high" in said
-    assert "Not shown: 15 more with faults and 20 ok." in said
+    assert "Not shown: 7 more with faults and 20 ok. to_dataframe() gives" in said
 
 
 def test_the_report_is_a_dataset_in_every_other_way(found, tmp_path):

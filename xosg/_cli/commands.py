@@ -11,7 +11,7 @@ import xarray as xr
 import xosg
 from xosg._advice import for_the_shell
 from xosg._diagnostics import check as checking
-from xosg._diagnostics import medians
+from xosg._diagnostics import medians, report
 from xosg._ensemble.axes import Axes, Finder
 from xosg._readers.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
@@ -40,7 +40,8 @@ def demo(output: str) -> None:
     except MissingExtraError as error:
         print(f"No overview figure. {error}")
     print(f"Wrote {', '.join(written)} in {folder}. Checking the members ...", flush=True)
-    print(checking.check(containers.from_xarray(state), real, None, 0, spell=for_the_shell))
+    found = checking.check(containers.from_xarray(state), real, None, 0, spell=for_the_shell)
+    print(report.text(found, for_the_shell))
 
 
 def _check_apart(output: str | None, inputs: list[Path]) -> None:
@@ -204,14 +205,18 @@ def check(
         _real(files, options.get("axes"), state, output, plot) as real,
     ):
         mosaic = containers.from_xarray(opened)
-        report = checking.check(mosaic, real, None, seed, spell=for_the_shell, **options)
+        found = checking.check(mosaic, real, None, seed, spell=for_the_shell, **options)
     # JSON has no NaN or infinity.
-    rows = report.to_dataframe().reset_index().replace([np.nan, np.inf], None).to_dict("records")
-    print(dumps(report.attrs | {"statistics": rows}, indent=2) if json else report)
+    rows = found.to_dataframe().reset_index().replace([np.nan, np.inf], None).to_dict("records")
+    print(
+        dumps(found.attrs | {"statistics": rows}, indent=2)
+        if json
+        else report.text(found, for_the_shell)
+    )
     if output:
-        storage.write(report, output)
+        storage.write(found, output)
     if plot:
-        _plot("check", Path(plot), report)
+        _plot("check", Path(plot), found)
 
 
 def _real(

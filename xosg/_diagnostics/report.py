@@ -16,8 +16,8 @@ from xosg._diagnostics.statistics import Row
 # A ratio this near 1 is "ok", however narrow its range.
 TOLERANCE = 0.05
 COLUMNS = ("ratio", "low", "high", "verdict", "advice")
-# A table of more rows than the first is cut to the second.
-_WHOLE_TABLE, _CUT_TABLE, _WIDTH = 32, 16, 96
+# A table of more rows than the first shows only faults, and at most the second.
+_WHOLE_TABLE, _MOST_FAULTS, _WIDTH = 32, 24, 96
 
 _MATCH = "Draw with " + option("match", True) + ", which gives each step the real mean and spread."
 _ITSELF = "Work out {} from the real members first, and fit that."
@@ -188,10 +188,14 @@ _HEADINGS = ["statistic", "ratio", "by chance", "verdict"]
 
 
 def _shown(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    return shortened(frame, _WHOLE_TABLE if len(frame) <= _WHOLE_TABLE else _CUT_TABLE)
+    if len(frame) <= _WHOLE_TABLE:
+        return frame, ""
+    shown, rest = shortened(frame, min((frame["verdict"] != "ok").sum(), _MOST_FAULTS))
+    every_row = Phrase("to_dataframe()", "--json") + " gives every row."
+    return shown, sentences(rest, every_row) if rest else ""
 
 
-def text(report: xr.Dataset) -> str:
+def text(report: xr.Dataset, spell: Callable[[str], str] = str) -> str:
     frame = table(report)
     shown, rest = _shown(frame)
     lines = [(_HEADINGS, ""), *_lines(shown)]
@@ -200,7 +204,7 @@ def text(report: xr.Dataset) -> str:
     for cells, advice in lines:
         out.append(f"  {cells[0]:{name}}  {cells[1]:>{ratio}}  {cells[2]:{chance}}  {cells[3]}")
         out += textwrap.wrap(advice, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)
-    return "\n".join(out + textwrap.wrap(_footnote(report, rest), _WIDTH))
+    return "\n".join(out + textwrap.wrap(spell(_footnote(report, rest)), _WIDTH))
 
 
 def _html(report: xr.Dataset) -> str:

@@ -191,24 +191,30 @@ def measured(held: ndarray, survey: Survey, pairs: ndarray) -> Measured:
     """Every row that the data allow, from a `Sample` of (time, group, member, field, point)."""
     layout, steps = survey.layout, survey.step_indices
     periods, days = _periods(survey, steps), windows.of_period("1 day", survey.timeline, steps)
+    # A lone level, such as a forecast's start, would only lengthen the name.
+    names = [
+        name if q.fields > 1 else q.name
+        for q, own in layout.slices()
+        for name in layout.fields[own]
+    ]
 
     def field(index: int) -> ndarray:
         return held[:, :, :, index].astype(float)
 
-    for index, name in enumerate(layout.fields):
+    for index, name in enumerate(names):
         values = field(index)
         yield from _of_field(name, values, survey, pairs, periods)
         if days:
             ranges = days.reduced(np.maximum, values) - days.reduced(np.minimum, values)
             yield from _of_daily_range(name, ranges[..., :-1], survey, steps[days.start])
-    for names in _DAILY_EXTREMES if survey.timeline.steps_a_day == 1 else ():
-        for high, low, factor in _partners(layout, *names):
-            name = f"{layout.fields[high]} and {layout.fields[low]}"
+    for extremes in _DAILY_EXTREMES if survey.timeline.steps_a_day == 1 else ():
+        for high, low, factor in _partners(layout, *extremes):
+            name = f"{names[high]} and {names[low]}"
             ranges = field(high) - factor * field(low)
             yield from _of_daily_range(name, ranges[..., :-1], survey, steps)
     winds = [p for q in layout.quantities for p in _partners(layout, q.name, _northward(q, layout))]
     for east, north, factor in winds:
-        name = "wind speed" + f" ({layout.fields[east]}, {layout.fields[north]})" * (len(winds) > 1)
+        name = "wind speed" + f" ({names[east]}, {names[north]})" * (len(winds) > 1)
         speed = np.sqrt(np.square(field(east)) + np.square(factor * field(north)))
         anomalies = _anomalies(speed[..., :-1])
         yield Row("speed", "single steps", name), _pooled(anomalies)

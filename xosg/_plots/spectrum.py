@@ -23,7 +23,7 @@ _KILOMETRES_AROUND = 40_030
 def _of_anomalies(pair: Pair, region: RegionLike, bandlimit: int | None) -> list[xr.DataArray]:
     points, steps = pair.survey.grid_points, len(pair.survey.timestamps)
     maps = min(_MOST_MAPS, _MOST_VALUES // points.grid.size)
-    count = np.clip(maps // min(*pair.members, _MOST_MEMBERS), 1, steps)
+    count = np.clip(maps // min(*pair.survey.members, _MOST_MEMBERS), 1, steps)
     # At random, since even strides could all fall on one hour of the day.
     chosen = np.sort(np.random.default_rng(0).choice(steps, count, replace=False))
     attrs, spectra = {"long_name": f"{pair.field} anomalies", "units": pair.units}, []
