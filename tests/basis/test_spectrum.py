@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from xosg import Region
-from xosg._plots.spectrum import spectrum as plot
 from xosg._sphere import multitaper, sphere
 from xosg.errors import InputError, XosgWarning
+from xosg.plot import spectrum as plot
 
 CAP = Region.cap(175, 50, 30)
 
