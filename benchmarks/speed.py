@@ -22,11 +22,10 @@ from sites import sites
 from timing import YEAR, alone, best_of, row, timed
 
 import xosg
-from xosg._emulate import derived
 from xosg._model.noise import Noise, segment_slices
 from xosg._runtime import threaded_map
 from xosg._sphere import slepian
-from xosg._state import containers
+from xosg._state import cache, containers, models
 
 METHODS = ("moments", "paper")
 
@@ -62,7 +61,7 @@ def year(folder):
     day = partial(state.osg.emulate, 1, seed=0, time="2014-07-01")
 
     def first_call():
-        derived._remembered.clear()
+        cache._remembered.clear()
         day()
 
     t = best_of(5, {"first": first_call, "day": day, "year": draws["moments"]})
@@ -117,7 +116,7 @@ def lazy(folder):
 def compiled(folder):
     """What numba is for: the same residual, from NumPy's noise and SciPy's sparse products."""
     state = xosg.tutorial.synthetic_ensemble(YEAR).osg.fit("ARP")
-    residual = derived.derived(containers.from_xarray(state).first).sampler.residual
+    residual = models.model_of(containers.from_xarray(state), 0).process.residual
     noise, halves = Noise(0, 0, np.dtype("f4")), np.arange(10).reshape(2, 5)
 
     def on_threads(draw):

@@ -1,13 +1,16 @@
 """Small ensembles and states for the tests of saving and replacing."""
 
-from unittest import mock
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 import xosg
-from xosg._fit import fit
-from xosg._state import state as state_module
+from xosg._legacy.format1_sums import Format1Sums
+from xosg._state import containers
+from xosg._statistics import climate
+from xosg._statistics.geometry import Neighbours
+from xosg._statistics.statistics import Statistics
 
 
 def small(steps):
@@ -23,14 +26,46 @@ def as_provisional(data, seed=0):
     return changed.assign_coords(expver=("time", ["0005"] * data.sizes["time"]))
 
 
+def in_format_1(state):
+    """A state or a mosaic of the default method, without all that format 1 lacks."""
+
+    def stripped(state):
+        sums, history = state.statistics, state.history
+        none = climate.empty(state.spec, censoring=False).censoring
+        if history:
+            means, spreads = (
+                [replace(s, checksums=None) for s in kind]
+                for kind in (history.means, history.spreads)
+            )
+            history = replace(history, means=means, spreads=spreads)
+        return replace(
+            state,
+            format=1,
+            spec=replace(state.spec, points=Neighbours(state.spec.points.neighbours)),
+            statistics=Statistics(
+                Format1Sums(sums.anomalies.products, sums.anomalies.edges),
+                replace(sums.climate, censoring=none),
+            ),
+            history=history,
+            provisional=None,
+            model=None,
+        )
+
+    return containers.to_xarray(replace(containers.from_xarray(state).mapped(stripped), seams=None))
+
+
 def format_1(data, **options):
     """A new state of format 1."""
+    return in_format_1(data.osg.fit(**options))
 
-    def empty(**parts):
-        return state_module.State(**parts | {"format": 1})
 
-    with mock.patch.object(fit, "FORMAT", 1), mock.patch.object(fit, "State", empty):
-        return data.osg.fit(**options)
+def without_model(state):
+    """As it was before a save estimated its model."""
+    mosaic = containers.from_xarray(state)
+    seams = mosaic.seams and replace(mosaic.seams, model=None)
+    return containers.to_xarray(
+        replace(mosaic.mapped(lambda s: replace(s, model=None)), seams=seams)
+    )
 
 
 def nodes(state):
@@ -39,7 +74,7 @@ def nodes(state):
 
 def assert_same_state(first, second, tolerance=1e-8):
     """Every variable but the checksums, which a difference in rounding would change."""
-    for ours, theirs in zip(nodes(first), nodes(second), strict=True):
+    for ours, theirs in zip(*(nodes(without_model(s)) for s in (first, second)), strict=True):
         ours, theirs = (
             node.drop_vars(["history_checksum", "provisional_checksum"], errors="ignore")
             for node in (ours, theirs)

@@ -3,11 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xosg._accessors import display, osg
-
-
-class OSGAccessor(osg.OSGAccessor, display.Displayed):
-    pass
+from xosg._accessors.osg import OSGAccessor
 
 
 def shown(accessor):

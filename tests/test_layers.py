@@ -13,7 +13,8 @@ import xosg
 PACKAGE = Path(xosg.__file__).parent
 # From the bottom up. A layer imports only itself and those before it.
 LAYERS = [
-    *("_advice", "errors", "_runtime", "_options", "_numerics", "_sphere", "_synthetic", "_model"),
+    *("_advice", "errors", "_runtime", "_options", "_numerics", "_sphere", "_synthetic"),
+    *("_model", "_statistics", "_estimate", "_legacy"),
     *("_coords", "_ensemble", "_basis", "_readers", "_state", "_store", "_fit", "_emulate"),
     "_diagnostics",
     *("tutorial", "_plots", "plot", "_accessors", "_cli", "__main__"),
@@ -22,11 +23,12 @@ ARRAY_CORE = LAYERS[: LAYERS.index("_coords")]
 
 
 def imports(path):
+    """Modules, and names within them; those imported inside functions too."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def modules_of(layer):
@@ -41,12 +43,21 @@ def test_every_module_has_a_layer():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     found = {name for path in modules_of(layer) for name in imports(path)}
-    own = {name.split(".")[1] for name in found if name.startswith("xosg.")}
+    own = {name.split(".")[1] for name in found if name.startswith("xosg.")} - {"__version__"}
     assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer in ARRAY_CORE:
         assert not {name.split(".")[0] for name in found} & {"xarray", "pandas"}
     if layer in ARRAY_CORE and layer != "_runtime":
         assert "dask" not in {name.split(".")[0] for name in found}
+
+
+def test_the_model_is_drawn_without_the_estimator_and_one_module_calls_that():
+    def importers(package):
+        paths = [p for p in PACKAGE.rglob("*.py") if any(package in name for name in imports(p))]
+        return {path.relative_to(PACKAGE).as_posix() for path in paths}
+
+    outside = {p for p in importers("xosg._estimate") if not p.startswith(("_estimate", "_legacy"))}
+    assert outside == {"_state/models.py"}
 
 
 def test_importing_registers_the_accessors_and_nothing_else():
@@ -95,13 +106,7 @@ def test_no_imports_go_in_a_circle():
     needs = {}
     for path in PACKAGE.rglob("*.py"):
         module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        needs[module] = {
-            name
-            for node in ast.parse(path.read_text(encoding="utf-8")).body
-            if isinstance(node, ast.ImportFrom)
-            for alias in node.names
-            for name in (node.module, f"{node.module}.{alias.name}")
-        }
+        needs[module] = {own for name in imports(path) for own in (name, name.rpartition(".")[0])}
     order = list(graphlib.TopologicalSorter(needs).static_order())
     assert order.index("xosg._state.state") < order.index("xosg._accessors.osg")
 

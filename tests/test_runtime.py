@@ -51,3 +51,12 @@ def test_mapped_work_has_one_blas_thread(blas_threads, monkeypatch):
     monkeypatch.setattr("xosg._runtime.core_count", lambda: 2)
     assert list(threaded_map(blas_threads, range(3))) == [{1}] * 3
     assert blas_threads() == {2}
+
+
+def test_the_count_of_cores_honours_a_containers_quota(monkeypatch):
+    import dask.system
+
+    from xosg._runtime import core_count
+
+    monkeypatch.setattr(dask.system, "cpu_count", lambda: 37)
+    assert core_count.__wrapped__() == 37

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
+from xosg._advice import Phrase, option
 from xosg.errors import InputError, ModelSizeError
 
 MOST_MODES = 6_000
@@ -21,7 +22,10 @@ USUAL_VALUES = 50_000_000
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> None:
     if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name}={value!r} is not known. Choose from {list(allowed)}.")
+        raise InputError(
+            Phrase(f"{name}={value!r}", f"--{name} {value}") + " is not known.",
+            advice=f"Choose from {list(allowed)}.",
+        )
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -45,9 +49,15 @@ def seed_attribute(value: int) -> int | str:
 def check_size(modes: float, cells: int, fields: int, order: int) -> None:
     """Refuse a model past the limits, before anything of its size is allocated."""
     terms = fields * modes * (order + 1)
-    modes_advice = "Ask for fewer modes, with a lower bandlimit= or with modes= alone"
+    modes_advice = (
+        "Ask for fewer modes, with a lower "
+        + option("bandlimit")
+        + " or with "
+        + option("modes")
+        + " alone"
+    )
     fields_advice = "Choose fewer variables or levels"
-    terms_advice = f"{modes_advice}. {fields_advice}, or a lower order="
+    terms_advice = modes_advice + f". {fields_advice}, or a lower " + option("order")
     limits = [
         ("modes", modes, MOST_MODES, modes_advice),
         ("fields x modes x (order + 1)", terms, MOST_TERMS, terms_advice),
@@ -60,6 +70,11 @@ def check_size(modes: float, cells: int, fields: int, order: int) -> None:
             raise ModelSizeError(
                 f"The model is too large: about {modes:,.0f} modes on {cells:,} cells would need "
                 f"some {needed / 1e9:,.0f} GB of memory, and {what} is {size:,.0f} against a limit "
-                f"of {limit:,}. {advice}. Or let .osg.fit_mosaic() cut the grid into regions that "
-                "are small enough, without modes=."
+                f"of {limit:,}.",
+                advice=advice
+                + ". Or let "
+                + Phrase("", "Python's ")
+                + ".osg.fit_mosaic() cut the grid into regions that are small enough, without "
+                + option("modes")
+                + ".",
             )

@@ -27,8 +27,12 @@ _said: ContextVar[set[str]] = ContextVar("said")
 
 
 def warn(problem: str, category: type[XosgWarning] = XosgWarning, *, advice: str = "") -> None:
+    emit(category(problem, advice=advice))
+
+
+def emit(warning: XosgWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
-    said, warning = _said.get(set()), category(problem, advice=advice)
+    said = _said.get(set())
     if str(warning) in said:
         return
     said.add(str(warning))
@@ -77,11 +81,12 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+@cache
 def core_count() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that this process may use, within its affinity and a container's quota."""
+    from dask.system import cpu_count
+
+    return cpu_count()
 
 
 @cache

@@ -4,10 +4,12 @@ from xosg._advice import sentences as _sentences
 
 __all__ = [
     "FetchError",
+    "HeavyTailWarning",
     "InputError",
     "MissingExtraError",
     "ModelSizeError",
     "NotEnoughDataError",
+    "OverlappingForecastsError",
     "ProvisionalDataWarning",
     "ShortRecordWarning",
     "StateError",
@@ -45,6 +47,12 @@ class ModelSizeError(InputError):
     """The model asked for is past the stated limits."""
 
 
+class OverlappingForecastsError(InputError):
+    """Forecasts are valid at the same times. `start` names the coordinate of their starts."""
+
+    start: str | None = None
+
+
 class NotEnoughDataError(InputError):
     """The state needs more time steps before it can do this."""
 
@@ -71,3 +79,7 @@ class ShortRecordWarning(XosgWarning):
 
 class ProvisionalDataWarning(XosgWarning):
     """Some steps are ERA5T, which ECMWF may still revise."""
+
+
+class HeavyTailWarning(XosgWarning):
+    """The tails are too heavy for the approximate formula of method="paper"."""

@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 
 import xosg
-from xosg._emulate import anomalies, drawing, memory
+from xosg._emulate import members, memory
+from xosg._state import models
 from xosg._state.series import Series
 from xosg.errors import InputError, StateError, XosgError
 
@@ -29,7 +30,7 @@ def test_a_part_equals_the_whole_there(ds, state, kind, chunks):
 
 def test_batches_change_nothing(state, monkeypatch):
     usual = state.osg.emulate(7, region=FARM, seed=0, match=True)
-    monkeypatch.setattr(drawing, "_BATCH_VALUES", 100)
+    monkeypatch.setattr(members, "_BATCH_VALUES", 100)
     batched = state.osg.emulate(7, region=FARM, seed=0, match=True)
     assert (abs(batched - usual) / usual.std("number").mean()).to_array().max() < 1e-3
 
@@ -51,9 +52,9 @@ def test_a_mean_need_cover_only_the_part(ds, state):
 
 def test_only_the_regions_and_variables_needed_are_read(ds, monkeypatch):
     tree, read, derived = ds.osg.fit_mosaic(16, modes=2), [], []
-    points, derive = Series.points, anomalies.derived
+    points, derive = Series.points, models._estimated
     monkeypatch.setattr(Series, "points", lambda s, *rest: read.append(s) or points(s, *rest))
-    monkeypatch.setattr(anomalies, "derived", lambda state: derived.append(state) or derive(state))
+    monkeypatch.setattr(models, "_estimated", lambda *key: derived.append(key) or derive(*key))
     tree.osg.emulate(2, region=xosg.Region.box(-4.2, -3.8, 39.8, 40.2), variables="u10")
     assert len(read) == 2  # one mean and one spread
     assert 1 <= len(derived) <= 8  # its own region, and those that it is joined to

@@ -8,7 +8,7 @@ import xarray as xr
 from builders import lag_one
 
 import xosg
-from xosg._emulate import derived
+from xosg._state import cache
 from xosg.errors import InputError
 
 HOURS = pd.date_range("2014-01-02", "2014-01-09", freq="1h")
@@ -314,5 +314,5 @@ def test_what_is_remembered_of_one_request_serves_no_other(state):
     requests += [{"at": FARMS.assign_coords(time=HOURS[:9])}, {"at": FARMS, "variables": "v10"}]
     in_turn = [state.osg.emulate(2, seed=1, **request) for request in requests]
     for request, drawn in zip(requests, in_turn, strict=True):
-        derived._remembered.clear()
+        cache._remembered.clear()
         xr.testing.assert_equal(state.osg.emulate(2, seed=1, **request), drawn)

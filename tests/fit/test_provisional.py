@@ -147,17 +147,23 @@ def test_changed_provisional_members_are_refused_when_used():
         steps(FINAL, 10).osg.update(state, overlap="replace")
 
 
-@pytest.mark.parametrize(
-    ("begin", "reason"),
-    [
-        (lambda: steps(FINAL, 30).osg.fit(modes=3, method="paper"), 'method="paper" cannot'),
-        (lambda: format_1(steps(FINAL, 30), modes=3), "format 1 cannot"),
-    ],
-)
-def test_a_state_that_cannot_replace_says_so(begin, reason):
+def test_the_papers_method_cannot_replace_and_says_so():
+    reason = 'method="paper" cannot'
     with pytest.warns(ProvisionalDataWarning, match=reason):
-        state = steps(EARLY, 30, 60).osg.update(begin())
+        state = steps(EARLY, 30, 60).osg.update(steps(FINAL, 30).osg.fit(modes=3, method="paper"))
     assert containers.from_xarray(state).first.provisional is None
     assert reason in " ".join(state.osg.summary().rows["notes"])
     with pytest.raises(InputError, match=f'{reason}.*overlap="skip"'):
         FINAL.osg.update(state, overlap="replace")
+
+
+def test_format_1_keeps_its_own_provisional_steps_and_replaces_later_ones():
+    state = steps(EARLY, 30, 60).osg.update(format_1(steps(EARLY, 30), modes=3))
+    with pytest.warns(ProvisionalDataWarning, match="30 provisional steps stay.*format 1"):
+        state = steps(FINAL, 60).osg.update(state, overlap="replace")
+    np.testing.assert_array_equal(state.provisional, np.arange(60) < 30)
+    expected = steps(FINAL, 30, 60).osg.update(
+        steps(EARLY, 30).drop_vars("expver").osg.fit(modes=3)
+    )
+    xr.testing.assert_allclose(state.sum_mode_lagged, expected.sum_mode_lagged)
+    assert "30 steps are provisional" in " ".join(state.osg.summary().rows["notes"])

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 import xosg
-from xosg._fit import short_record
+from xosg._state import notes
 from xosg.errors import ShortRecordWarning
 
 
@@ -36,7 +36,7 @@ def test_each_new_fit_warns_and_their_merge_does_not(ds, count):
 
 def test_states_from_another_process_each_warn_at_their_first_use(ds, count, monkeypatch):
     states = [ds.isel(time=slice(6)).osg.fit(variables=name) for name in ds]
-    monkeypatch.setattr(short_record, "_told", set())
+    monkeypatch.setattr(notes, "_told", set())
     for state in 2 * states:
         state.osg.emulate(2, seed=0)
     assert count() == 2 + 2

@@ -8,6 +8,7 @@ from scipy import ndimage, stats
 
 from xosg._model import censoring
 from xosg._state import containers
+from xosg._state.models import model_of
 
 NORMALS = stats.norm.ppf((np.arange(40_000) + 0.5) / 40_000)[None, :, None]
 
@@ -28,7 +29,7 @@ def test_a_known_power_is_recovered_and_with_it_the_dry_share(power):
     latent = random.uniform(-1, 1.5, (1, 300, 2)) + random.normal(size=(200, 300, 2))
     ds, basis = on_points(np.maximum(latent, 0) ** power, "tp")
     state = ds.osg.fit(basis, order=0)
-    assert containers.from_xarray(state).powers()[0] == pytest.approx(power, abs=0.12)
+    assert model_of(containers.from_xarray(state), 0).powers[0] == pytest.approx(power, abs=0.12)
     drawn = state.osg.emulate(seed=0).tp
     assert (drawn < 0.05).mean() == pytest.approx((ds.tp < 0.05).mean().item(), abs=0.015)
 

@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import xosg
+from xosg._estimate.windowing import windowing_of
 from xosg._model import lattice
-from xosg._model.moments.time_scales import Windowing
-from xosg._model.moments.windows import window_of
 from xosg._state import containers
+from xosg._state.models import model_of
+from xosg._statistics.windows import totals as window_totals
+from xosg._statistics.windows import window_of
 from xosg.errors import XosgWarning
 
 GRID = {"lat": np.arange(40.0, 48), "lon": np.arange(10.0)}
@@ -155,13 +157,13 @@ def test_any_cut_gives_the_one_block_slow_part(cuts, random, merging):
 
 
 def slow_shares(state):
-    state = containers.from_xarray(state).first
-    return state.method.parameters(state.period).slow
+    slow = model_of(containers.from_xarray(state), 0).process.slow
+    return dict(zip(slow.spacings.tolist(), slow.shares, strict=True)) if slow else {}
 
 
 def test_window_sums_are_those_of_the_definition():
     state = containers.from_xarray(RECORD.osg.fit(modes=3, block=37)).first
-    totals = state.record.windows.totals(np.eye(12, 12))
+    totals = window_totals(state.statistics.anomalies.windows, np.eye(12, 12))
     positions = state.timeline.step_indices(state.timeline.calendar.timestamps(RECORD.time.values))
     anomalies = RECORD.u10 - RECORD.u10.mean("number")
     for level in (0, 3, 6, len(totals.count) - 1):
@@ -177,7 +179,7 @@ def test_window_sums_are_those_of_the_definition():
 def test_expected_window_sums_are_those_of_the_full_covariance(steps):
     positions = np.array(sorted(steps))
     counted = np.array([len(np.unique(window_of(positions, level))) for level in range(44)])
-    found = Windowing.of(positions, counted, lags=160)
+    found = windowing_of(positions, counted, lags=160, record=0)
     weights = lattice.weights(positions, 4)[1]
     fast, slow = 0.7 ** np.abs(positions[:, None] - positions), weights @ weights.T
     for row, level in enumerate(found.levels):

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xosg
-from xosg._model.moments import texture
+from xosg._statistics import texture
 
 
 @pytest.mark.parametrize(("steps", "samples"), [(100, 2), (200, 1)])

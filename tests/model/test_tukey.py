@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
+from xosg._estimate.law import latent_correlation, population_moments
 from xosg._model import tukey
-from xosg._model.moments.law import population_moments
 from xosg._model.noise import Noise, Use
 from xosg._model.tukey import Tukey
 
@@ -49,7 +49,7 @@ def test_latent_correlation_inverts_the_cross_moment(g1, g2, h1, h2, rho):
     second = tau(rho * NODES[:, None] + np.sqrt(1 - rho**2) * NODES, g2, h2)
     covariance = np.cov(first.ravel(), second.ravel(), aweights=np.outer(WEIGHTS, WEIGHTS).ravel())
     observed = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    latent = Tukey(np.ones(2), np.array([g1, g2]), np.array([h1, h2])).latent_correlation(observed)
+    latent = latent_correlation(Tukey(np.ones(2), np.array([g1, g2]), np.array([h1, h2])), observed)
     assert latent[0, 1] == pytest.approx(rho, abs=1e-7)
 
 

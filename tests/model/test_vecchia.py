@@ -5,10 +5,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xosg._model import vecchia
+from xosg._estimate import vecchia
 from xosg._model.noise import SEGMENT, Noise, Use
+from xosg._model.vecchia import Filter
 from xosg._numerics import kernels
 from xosg._sphere import ordering, sphere
+from xosg._statistics.geometry import ConditioningSets
 
 
 def scattered(count, seed=0):
@@ -35,9 +37,9 @@ def test_parents_are_the_nearest_earlier_points(count, seed, twice):
 def exact_filter(vectors, correlation, count):
     order = ordering.coarse_to_fine(vectors)
     vectors, correlation = vectors[order], correlation[np.ix_(order, order)]
-    families = vecchia.Families(ordering.earlier_neighbours(vectors, np.arange(len(order)), count))
-    weights, left = families.regressions(correlation[tuple(families.pairs.T)])
-    return vecchia.Filter(families.parents, weights[None], left[:, None, None]), correlation
+    sets = ConditioningSets(ordering.earlier_neighbours(vectors, np.arange(len(order)), count))
+    weights, left = vecchia.regressions(sets, correlation[tuple(sets.pairs.T)])
+    return Filter(sets.parents, weights[None], left[:, None, None]), correlation
 
 
 @pytest.mark.parametrize(("parents", "tolerance"), [(63, 1e-3), (10, 0.06)])
@@ -48,7 +50,7 @@ def test_the_filter_gives_a_known_covariance(parents, tolerance):
     factor = spatial.astype(np.dtype(float))(np.eye(SEGMENT)[None])[0]
     np.testing.assert_allclose(factor @ factor.T, correlation, atol=tolerance)
     np.testing.assert_allclose(
-        spatial.covariances(np.zeros((1, SEGMENT), int), np.dtype(float))[0].ravel(),
+        vecchia.covariances(spatial, np.zeros((1, SEGMENT), int), np.dtype(float))[0].ravel(),
         (factor**2).sum(axis=1),
     )
     needed = spatial.ancestors(np.array([20]))
@@ -59,12 +61,10 @@ def test_the_filter_gives_a_known_covariance(parents, tolerance):
 @given(st.integers(0, 300), st.integers(1, 40))
 def test_pair_products_are_numpys(rows, points):
     values = np.random.default_rng(rows).normal(size=(rows, 2, points))
-    families = vecchia.Families(
-        ordering.earlier_neighbours(scattered(points), np.arange(points), 3)
-    )
-    first, second = families.pairs.T
+    sets = ConditioningSets(ordering.earlier_neighbours(scattered(points), np.arange(points), 3))
+    first, second = sets.pairs.T
     expected = (values[..., first] * values[..., second]).sum(axis=0)
-    np.testing.assert_allclose(families.products(values), expected, atol=1e-10)
+    np.testing.assert_allclose(sets.products(values), expected, atol=1e-10)
 
 
 def test_memory_is_scipys_filter():

@@ -1,7 +1,5 @@
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,10 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
-from xosg._state.extent import RepeatingExtent
+from xosg._state.extent import Extent
 from xosg.errors import InputError, StateError
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("method", ["moments", "paper"])
@@ -96,7 +92,7 @@ def poisoned(state, name):
         (lambda s: poisoned(s, "sum_mode_lagged"), "values of sum_mode_lagged"),
         (lambda s: poisoned(s, "u10_spread"), "spread has missing values"),
         (lambda s: s.assign_attrs(xosg_settings="{"), "cannot be read"),
-        (lambda s: s.assign_attrs(xosg_format=3), "format 3.*upgrade xosg"),
+        (lambda s: s.assign_attrs(xosg_format=4), "format 4.*upgrade xosg"),
         (lambda s: s.drop_attrs(), "not an xosg state"),
     ],
 )
@@ -121,44 +117,10 @@ def test_the_summary_keeps_users_text_as_text(ds):
     assert "<b>" not in summary._repr_html_()
 
 
-SAVED = ["moments.nc", "paper.nc", "mosaic.nc", "store.zarr"]
-
-
-@pytest.mark.parametrize(
-    ("version", "name"), [*((1, n) for n in SAVED), *((2, n) for n in [*SAVED, "provisional.nc"])]
-)
-def test_saved_states_open_emulate_and_update(version, name, tmp_path):
-    """These files never change: every release must read them. See fixtures/README.md."""
-    path = FIXTURES / f"format{version}_{name}"
-    expected = xr.load_dataset(FIXTURES / f"{path.stem}_emulated.nc")
-    block = xr.load_dataset(FIXTURES / f"format{version}_block.nc")
-    if path.suffix == ".zarr":
-        shutil.unpack_archive(f"{path}.zip", path := tmp_path / path.name)
-    with xosg.open_state(path) as state:
-        updated = block.osg.update(state, overlap="replace" if "provisional" in name else "raise")
-        before, after = (s.osg.emulate(2, seed=1) for s in (state, updated))
-    assert updated.attrs["xosg_format"] == version
-    xr.testing.assert_allclose(
-        before, expected.sel(stage=0, time=before.time, drop=True), atol=1e-3
-    )
-    xr.testing.assert_allclose(after, expected.sel(stage=1, drop=True), atol=1e-3)
-
-
-def test_the_formats_are_merged_or_refused_by_name():
-    block = xr.load_dataset(FIXTURES / "format1_block.nc")
-    old = xr.load_dataset(FIXTURES / "format1_moments.nc")
-    assert "A new fit would add it" in " ".join(old.osg.summary().rows["slow variability"])
-    with pytest.raises(InputError, match="formats 1 and 2.*update"):
-        xosg.merge([old, block.osg.fit(old.basis, bounds={"v10": (0, None)})])
-    old = xr.load_dataset(FIXTURES / "format1_paper.nc")
-    merged = xosg.merge([block.osg.fit(old.basis, method="paper", marginal="tukey_gh"), old])
-    assert (merged.xosg_format, merged.sizes["time"]) == (1, old.sizes["time"] + 20)
-
-
 @given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 2)), min_size=1, max_size=30))
 def test_recurring_spans_are_stored_without_loss(pattern):
     spans = np.cumsum(pattern).reshape(-1, 2) - 20
-    np.testing.assert_array_equal(RepeatingExtent.of(np.arange(1), spans).spans, spans)
+    np.testing.assert_array_equal(Extent.of(np.arange(1), spans).spans, spans)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")

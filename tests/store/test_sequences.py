@@ -17,7 +17,7 @@ from storage_cases import as_provisional, format_1, small
 
 import xosg
 from xosg._store import atomic, columns
-from xosg.errors import InputError, StateError
+from xosg.errors import StateError
 
 STEPS = 16
 _FINAL = small(STEPS)[["u10"]]
@@ -95,10 +95,6 @@ class Sequences(RuleBasedStateMachine):
     def update(self, who, start, length, version, overlap, then_save):
         writer, steps = self.writers[who], range(start, min(start + length, STEPS))
         block = VERSIONS[version].isel(time=steps)
-        if (self.version, overlap) == (1, "replace"):
-            with pytest.raises(InputError, match="cannot replace"):
-                block.osg.update(writer.state, overlap=overlap)
-            overlap = "skip"
         stay = {s: v for s, v in writer.model.items() if overlap == "skip" or v == "final"}
         model = writer.model | dict.fromkeys(steps, version) | stay
         try:
@@ -143,7 +139,7 @@ class Sequences(RuleBasedStateMachine):
         self.changed(names[1])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize(("suffix", "examples"), [(".nc", 4), (".zarr", 2)])
 def test_no_step_is_ever_lost_or_changed(version, suffix, examples):
     with (

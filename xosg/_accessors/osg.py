@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from xosg._accessors.display import Displayed
 from xosg._accessors.judging import JudgingVerbs
 from xosg._basis.regions import RegionLike, RegionsLike
 from xosg._diagnostics import parameters, summary
@@ -12,14 +13,14 @@ from xosg._emulate import emulate
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.sites import At
 from xosg._ensemble.tidy import Data
-from xosg._fit import fit, tiling
-from xosg._fit.absorb import UpdateOptions
+from xosg._fit import fit, tiling, update
+from xosg._fit.block import UpdateOptions
 from xosg._readers.files import PathLike
 from xosg._state import containers, schema
 from xosg._store import storage
 
 
-class OSGAccessor(JudgingVerbs):
+class OSGAccessor(JudgingVerbs, Displayed):
     """The online stochastic generator, as ``obj.osg``. No call changes its inputs."""
 
     def __init__(self, obj: Any) -> None:
@@ -164,7 +165,7 @@ class OSGAccessor(JudgingVerbs):
         120
         """
         return containers.to_xarray(
-            fit.update(self._obj, state, overlap, UpdateOptions(block, missing, progress), axes)
+            update.update(self._obj, state, overlap, UpdateOptions(block, missing, progress), axes)
         )
 
     def emulate(

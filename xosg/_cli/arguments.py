@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import xosg
 from xosg._cli import commands
-from xosg._model.method import MARGINALS
-from xosg._state.state import CHOICES
+from xosg._model.tukey import MARGINALS
+from xosg._statistics.spec import METHODS
 
 _BOX = re.compile(r"\s*[-+]?[\d.]+(\s*[,\s]\s*[-+]?[\d.]+)+\s*")
 _FILES = "NetCDF, GRIB, Zarr or zip files, or quoted glob patterns"
@@ -138,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--variables", type=_names, metavar="A,B", help="the variables to fit (default: all)")
     add(
         "--method",
-        choices=CHOICES,
+        choices=METHODS,
         help="paper is Song, Khalid and Genton (2024) as published; moments, the default, also "
         "lets the spread follow the weather",
     )

@@ -108,7 +108,7 @@ def _facts(mosaic: Mosaic) -> dict[str, Any]:
     state = mosaic.first
     timeline, calendar = state.timeline, state.timeline.calendar
     return {
-        "method": state.method.name,
+        "method": state.spec.method,
         "variables": state.layout.names,
         "members": state.layout.members,
         "steps": int(state.steps),

@@ -72,7 +72,7 @@ def check(
     kept = np.flatnonzero(~np.isnan(found[0]) | (own is not None))
     survey = paired.survey
     attrs = {
-        "method": mosaic.first.method.name,
+        "method": mosaic.first.spec.method,
         "members": paired.members,
         "groups": count,
         "steps": len(survey.timestamps),

@@ -7,16 +7,17 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
+from xosg._advice import option
 from xosg._basis.gridded_region import GriddedRegion
 from xosg._basis.regions import RegionLike
 from xosg._diagnostics import parameters
 from xosg._diagnostics.scores import relative_distance
 from xosg._ensemble.tidy import Ensemble
-from xosg._fit import fit
-from xosg._fit.absorb import UpdateOptions
+from xosg._fit import fit, update
+from xosg._fit.block import UpdateOptions
 from xosg._fit.merge import check_same, check_same_basis
 from xosg._runtime import progress_bar
-from xosg._state.state import Mosaic, State
+from xosg._state.state import Mosaic
 from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning
 
 _KEPT_DIM = {
@@ -45,19 +46,14 @@ def _between(estimate: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, {dim: reference[dim].variable for dim in ("field", "lag")})
 
 
-def _of_states(state: State, reference: State, in_mosaic: bool) -> xr.Dataset:
-    check_same("order", state.method.order, reference.method.order)
-    check_same("variables and levels", state.layout.fields, reference.layout.fields)
-    check_same_basis(reference, state, in_mosaic)
-    return _between(parameters.of_state(state), parameters.of_state(reference))
-
-
 def distance(mosaic: Mosaic, reference: Mosaic) -> xr.Dataset:
     check_same("regions", mosaic.names, reference.names)
-    found = [
-        _of_states(*pair, mosaic.names is not None)
-        for pair in zip(mosaic.states, reference.states, strict=True)
-    ]
+    check_same("order", mosaic.first.spec.order, reference.first.spec.order)
+    check_same("variables and levels", mosaic.first.layout.fields, reference.first.layout.fields)
+    found = []
+    for number, pair in enumerate(zip(reference.states, mosaic.states, strict=True)):
+        check_same_basis(*pair, mosaic.names is not None)
+        found.append(_between(*(parameters.of_state(one, number) for one in (mosaic, reference))))
     return (
         found[0]
         if mosaic.names is None
@@ -68,11 +64,14 @@ def distance(mosaic: Mosaic, reference: Mosaic) -> xr.Dataset:
 def convergence(data: Ensemble, region: RegionLike, settings: fit.Settings) -> xr.Dataset:
     if settings.block is None:
         raise InputError(
-            "Say how the data arrive, with block= a number of steps or a frequency such as '1YS'."
+            "No block is given.",
+            advice="Say how the data arrive, with "
+            + option("block")
+            + " a number of steps or a frequency such as '1YS'.",
         )
     edges = [*settings.reading.block_starts(data.data[data.time].values), len(data.timestamps)]
     whole = replace(settings, block=None, history=False, progress=False)
-    full = fit.fit_targets(data, [GriddedRegion.of(region, data.grid)], None, whole).first
+    full = fit.fit_regions(data, [GriddedRegion.of(region, data.grid)], None, whole)
     goal, rows, mosaic = parameters.of_state(full), [], None
     with (
         progress_bar(len(data.timestamps), "Updating", settings.progress) as bar,
@@ -82,15 +81,15 @@ def convergence(data: Ensemble, region: RegionLike, settings: fit.Settings) -> x
         for start, stop in pairwise(edges):
             block = data.isel(slice(start, stop))
             if mosaic is None:
-                mosaic = fit.fit_targets(
-                    block, [GriddedRegion.of(full.basis.array(), data.grid)], None, whole
+                mosaic = fit.fit_regions(
+                    block, [GriddedRegion.of(full.first.basis.array(), data.grid)], None, whole
                 )
             else:
-                mosaic = fit.extended(
+                mosaic = update.extended(
                     mosaic, block, "raise", UpdateOptions(None, settings.missing, False)
                 )
             try:
-                rows.append(_between(parameters.of_state(mosaic.first), goal))
+                rows.append(_between(parameters.of_state(mosaic), goal))
             except NotEnoughDataError:
                 rows.append(xr.full_like(_between(goal, goal), np.nan))
             bar.update(stop - start)

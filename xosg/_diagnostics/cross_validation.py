@@ -9,13 +9,16 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg import _options as options
+from xosg._advice import option
 from xosg._basis.gridded_region import GriddedRegion
 from xosg._basis.regions import RegionLike
 from xosg._coords.grids import GridPoints
 from xosg._diagnostics import scores
 from xosg._diagnostics.survey import Survey
-from xosg._emulate import forcing
-from xosg._emulate.drawing import MemberGenerator, generator_of
+from xosg._emulate.mean_and_spread import MeanAndSpread, mean_and_spread
+from xosg._emulate.members import MemberGenerator, generator_of
+from xosg._emulate.scheduling import draw_chunk
+from xosg._emulate.target import target_of
 from xosg._ensemble.layout import Layout
 from xosg._ensemble.source import Source, split
 from xosg._ensemble.tidy import Ensemble
@@ -55,9 +58,13 @@ def _whole_steps(data: Ensemble, target: GriddedRegion, skip: bool) -> Ensemble:
     first = data.calendar.text(data.timestamps[~whole][0])
     found = f"There are missing values at {(~whole).sum()} of the steps, the first at {first}."
     if not whole.any():
-        raise InputError(f"{found} Drop any member that is empty, or mask those cells throughout.")
+        raise InputError(
+            found, advice="Drop any member that is empty, or mask those cells throughout."
+        )
     if not skip:
-        raise InputError(f'{found} Pass missing="skip" to leave those steps out.')
+        raise InputError(
+            found, advice="Pass " + option("missing", "skip") + " to leave those steps out."
+        )
     warn(f"{found} Those steps are skipped.")
     return data.isel(np.flatnonzero(whole))
 
@@ -67,7 +74,7 @@ def _trial(
     *,
     index: int,
     generator: MemberGenerator,
-    dates: forcing.Forcing,
+    dates: MeanAndSpread,
     count: int,
     outside: int,
     seed: int,
@@ -85,7 +92,9 @@ def _trial(
         max(_WINDOW_VALUES // (count * fields * generator.grid_points.grid.size), 16),
     ):
         real = source.read(part)
-        drawn = np.concatenate(generator.draw(dates, 0, count, part.start, part.stop), axis=2)
+        drawn = np.concatenate(
+            draw_chunk(generator, dates, 0, count, part.start, part.stop), axis=2
+        )
         drawn, truth = (
             np.sort(drawn.take(generator.grid_points.cells, axis=-1).swapaxes(0, 1), axis=1),
             real[:, index],
@@ -120,8 +129,10 @@ def cross_validate(
     outside = round((count + 1) * (1 - interval) / 2)
     if not 1 <= outside <= count // 2:
         raise InputError(
-            f"{count} members cannot mark a central range of interval={interval}. Draw more with "
-            f"members=, or {'narrow' if outside < 1 else 'widen'} it."
+            f"{count} members cannot mark a central range of interval={interval}.",
+            advice="Draw more with "
+            + option("members")
+            + f", or {'narrow' if outside < 1 else 'widen'} it.",
         )
     labels, target, trials = _left_out(data, leave_out), GriddedRegion.of(region, data.grid), []
     data = _whole_steps(data, target, settings.reading.missing == "skip")
@@ -129,15 +140,16 @@ def cross_validate(
         for label in labels:
             index = (data.labels or list(range(data.members))).index(label)
             rest = replace(data, data=data.data.drop_isel({data.member: [index]}), labels=None)
-            mosaic = fit.fit_targets(
+            mosaic = fit.fit_regions(
                 rest, [target], None, replace(settings, history=True, progress=False)
             )
-            survey, dates = Survey.of(data, mosaic.first.basis.array()), forcing.of(mosaic)
+            survey, everything = Survey.of(data, mosaic.first.basis.array()), target_of(mosaic)
+            dates = mean_and_spread(mosaic, everything)
             trials.append(
                 _trial(
                     survey,
                     index=index,
-                    generator=generator_of(mosaic, dates, seed=seed, match=False),
+                    generator=generator_of(mosaic, everything, dates, seed=seed),
                     dates=dates,
                     count=count,
                     outside=outside,

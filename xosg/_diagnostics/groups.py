@@ -171,7 +171,7 @@ def _some_regions(
 def _about_own_moments(mosaic: Mosaic, survey: Survey) -> dict[str, Any]:
     moments = as_dataset(survey, collected(survey.sources[0], _mean_and_spread))
     mean, spread = (moments.isel({survey.layout.member: i}, drop=True) for i in range(2))
-    if mosaic.first.method.name == "paper":
+    if mosaic.first.spec.method == "paper":
         return {"mean": mean}
     return {"mean": mean, "spread": spread, "ddof": 1}
 

@@ -7,31 +7,33 @@ import numpy as np
 import xarray as xr
 
 from xosg._coords import cf
-from xosg._runtime import blas_for, warn
+from xosg._runtime import emit
+from xosg._state import notes
+from xosg._state.models import model_of
 from xosg._state.state import Mosaic, State
 
 
-def of_state(state: State) -> xr.Dataset:
-    with blas_for(state.method.size):
-        fitted = state.method.parameters(state.period)
-    for remark in fitted.remarks:
-        warn(remark)
-    var = fitted.var.as_var()
-    shape, entry = (state.method.fields, len(state.basis.values)), ("field", "mode")
+def of_state(mosaic: Mosaic, number: int = 0) -> xr.Dataset:
+    """Of the model that one region draws from."""
+    state, model = mosaic.states[number], model_of(mosaic, number)
+    for fault in notes.faults([state], []):
+        emit(fault)
+    tukey, (phi, innovation) = model.process.tukey, model.process.var.phi_and_innovation()
+    shape, entry = (state.spec.fields, len(state.basis.values)), ("field", "mode")
     pair = (*entry, "field_in", "mode_in")
     variables = {
-        "omega": (entry, fitted.tukey.omega.reshape(shape), "Tukey scale ω"),
-        "h": (entry, fitted.tukey.h.reshape(shape), "Tukey tail weight h"),
-        "g": (entry, fitted.tukey.g.reshape(shape), "Tukey skew g"),
-        "phi": (("lag", *pair), var.phi.reshape(-1, *shape, *shape), "VAR coefficient Φ"),
+        "omega": (entry, tukey.omega.reshape(shape), "Tukey scale ω"),
+        "h": (entry, tukey.h.reshape(shape), "Tukey tail weight h"),
+        "g": (entry, tukey.g.reshape(shape), "Tukey skew g"),
+        "phi": (("lag", *pair), phi.reshape(-1, *shape, *shape), "VAR coefficient Φ"),
         "innovation_covariance": (
             pair,
-            var.innovation.reshape(*shape, *shape),
+            innovation.reshape(*shape, *shape),
             "innovation covariance K",
         ),
     }
     return labelled(state, variables).assign_attrs(
-        method=state.method.name, marginal=state.method.marginal, steps=state.steps
+        method=state.spec.method, marginal=state.spec.marginal, steps=state.steps
     )
 
 
@@ -41,7 +43,7 @@ def labelled(state: State, variables: Mapping[str, tuple[Any, Any, str]]) -> xr.
     coords |= {
         "field_in": ("field_in", state.layout.fields, {"long_name": "variable and level, earlier"}),
         "mode_in": cf.index("mode_in", state.basis.modes, "basis function, earlier"),
-        "lag": cf.index("lag", np.arange(state.method.order) + 1, "lag in time steps"),
+        "lag": cf.index("lag", np.arange(state.spec.order) + 1, "lag in time steps"),
     }
     return xr.Dataset(
         {
@@ -54,5 +56,7 @@ def labelled(state: State, variables: Mapping[str, tuple[Any, Any, str]]) -> xr.
 
 def parameters(mosaic: Mosaic) -> xr.Dataset | xr.DataTree:
     if mosaic.names is None:
-        return of_state(mosaic.first)
-    return xr.DataTree.from_dict(dict(zip(mosaic.names, map(of_state, mosaic.states), strict=True)))
+        return of_state(mosaic)
+    return xr.DataTree.from_dict(
+        {name: of_state(mosaic, number) for number, name in enumerate(mosaic.names)}
+    )

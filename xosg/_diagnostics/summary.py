@@ -6,9 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xosg._fit.provisional import why_irreplaceable
-from xosg._model.method import Parameters
-from xosg._state.state import Mosaic, State
+from xosg._advice import option, sentences
+from xosg._model.model import Model
+from xosg._model.var import UNSTABLE
+from xosg._numerics.arrays import by_field, ratio
+from xosg._state import notes
+from xosg._state.models import models_of
+from xosg._state.state import FORMAT, Mosaic, State
+from xosg._statistics.statistics import unstored_variance
 from xosg.errors import NotEnoughDataError
 
 _MOST_LISTED = 24
@@ -102,49 +107,67 @@ def _by_variable(mosaic: Mosaic, shares: list[np.ndarray]) -> str:
     return ", ".join(texts)
 
 
-def _parameters(mosaic: Mosaic) -> list[Parameters]:
-    """Each region's, or none if there are too few data to tell."""
-    try:
-        return [state.method.parameters(state.period) for state in mosaic.states]
-    except NotEnoughDataError:
-        return []
+def _variance_captured(state: State) -> np.ndarray:
+    """The share of each field's variance that the basis holds."""
+    spec, sums = state.spec, state.statistics.anomalies
+    if spec.is_paper:
+        held = unstored_variance(spec, state.statistics).sum(axis=1)
+        return ratio(held, held + sums.powers.residual_m2 / sums.steps, 1)
+    blocks = by_field(sums.products.lags.covariance, len(spec.basis))
+    held = np.einsum("ffab,ab->f", blocks, spec.gram) / spec.members
+    return np.minimum(ratio(held, sums.products.spread.m2.sum(axis=1), 1), 1)
 
 
-def _slow(mosaic: Mosaic, fits: list[Parameters]) -> list[str]:
+def _slow(mosaic: Mosaic, models: list[Model]) -> str:
     first = mosaic.first
-    if first.method.name == "paper":
-        return ["none in this method, so means over weeks or years have too little spread"]
+    if first.spec.is_paper:
+        return "none in this method, so means over weeks or years have too little spread"
     if first.format == 1:
-        return [
-            "none in a state of format 1, so means over weeks or years have too little spread. A "
-            "new fit would add it, with truer maps, a better law for rain and no seams in a mosaic"
-        ]
-    shares = [sum(fit.slow.values(), np.zeros(first.method.fields)) for fit in fits]
-    if not np.any(shares):
-        return ["none found"]
-    return [f"{_by_variable(mosaic, shares)} of the variance"]
+        return (
+            "none in a state of format 1, so means over weeks or years have too little spread. An "
+            "update would add it, with truer maps, a better law for rain and no seams in a mosaic"
+        )
+    parts = (model.process.slow for model in models)
+    shares = [slow.shares.sum(axis=0) if slow else np.zeros(first.spec.fields) for slow in parts]
+    return f"{_by_variable(mosaic, shares)} of the variance" if np.any(shares) else "none found"
 
 
-def _stability(mosaic: Mosaic, fits: list[Parameters]) -> tuple[str, list[str]]:
-    """Whether the VAR is stable, and what else the methods have to say."""
-    notes = [mosaic.shortfall] if mosaic.shortfall else []
-    if not fits:
-        return "not yet known", notes
-    verdict = "stable" if all(fit.var.memory is not None for fit in fits) else "NOT stable"
-    remarks = dict.fromkeys(remark for fit in fits for remark in fit.remarks)
-    return f"{verdict} (spectral radius {max(fit.var.spectral_radius for fit in fits):.3f})", [
-        *notes,
-        *remarks,
-    ]
+def _stability(models: list[Model]) -> str:
+    if not (processes := [model.process.var for model in models]):
+        return "not yet known"
+    verdict = "NOT stable" if any(var.burn_in == UNSTABLE for var in processes) else "stable"
+    return f"{verdict} (spectral radius {max(var.spectral_radius for var in processes):.3f})"
 
 
-def _size(mosaic: Mosaic) -> str:
+def _notes(mosaic: Mosaic) -> list[str]:
+    first, held = mosaic.first, mosaic.first.provisional
+    found = [notes.first_short_record(mosaic), *notes.faults(mosaic.states, [])]
+    texts = [sentences(note.problem, note.advice) for note in found if note]
+    if count := int(first.statistics.climate.provisional_steps):
+        texts.append(f"{count} steps are provisional ERA5T data, which ECMWF may revise.")
+        if held:
+            span = first.timeline.span_text(held.timestamps)
+            replacing = option("overlap", "replace") + " puts final ones in their place."
+            texts[-1] += f" They run from {span}, and " + replacing
+        if not held or len(held.timestamps) < count:
+            texts[-1] += " " + notes.why_irreplaceable(first)
+    if not first.spec.is_paper and first.spec.members < 4 and first.spec.marginal != "gaussian":
+        texts.append(
+            "Fewer than four members are too few to show how heavy the tails are, so the tail "
+            "weight h is set to 0. Extremes come only from the changing spread."
+        )
+    return texts
+
+
+def _size(mosaic: Mosaic, models: list[Model]) -> str:
     first = mosaic.first
     values = len(first.layout.fields) * first.layout.dtype.itemsize
     fixed = sum(
-        s.record.nbytes + s.shared.nbytes + 8 * len(s.basis.values) * s.grid_points.grid.size
-        for s in mosaic.parts
+        s.statistics.nbytes + 8 * len(s.basis.values) * s.grid_points.grid.size
+        for s in mosaic.states
     )
+    fixed += mosaic.seams.sums.nbytes if mosaic.seams else 0
+    fixed += sum(model.nbytes for model in models) if first.format == FORMAT else 0
     history = sum(
         2 * values * len(s.history.times) * s.grid_points.grid.size
         for s in mosaic.states
@@ -154,7 +177,7 @@ def _size(mosaic: Mosaic) -> str:
     parts = f"model {_bytes(fixed)}, " + (
         f"history {_bytes(history)}" if first.history else "no history"
     )
-    held = sum(s.provisional.nbytes for s in mosaic.parts if s.provisional)
+    held = sum(s.provisional.nbytes for s in mosaic.states if s.provisional)
     parts += f", provisional steps {_bytes(held)}" if held else ""
     total = _bytes(fixed + history + held)
     return f"{total} ({parts}), against {_bytes(raw)} of members in the region"
@@ -162,47 +185,30 @@ def _size(mosaic: Mosaic) -> str:
 
 def summary(mosaic: Mosaic) -> Summary:
     first = mosaic.first
-    method, timeline = first.method, first.timeline
-    fits = _parameters(mosaic)
-    stability, notes = _stability(mosaic, fits)
-    if count := int(first.shared.provisional_steps):
-        notes.append(
-            f"{count} steps are provisional ERA5T data, which ECMWF may revise. "
-            + (
-                f"They run from {timeline.span_text(first.provisional.timestamps)}, and "
-                'overlap="replace" puts final ones in their place.'
-                if first.provisional
-                else why_irreplaceable(first)
-            )
-        )
-    if method.stores_whole_spread and method.members < 4 and method.marginal != "gaussian":
-        notes.append(
-            "Fewer than four members are too few to show how heavy the tails are, so the tail "
-            "weight h is set to 0. Extremes come only from the changing spread."
-        )
-    climate = first.climatology()
-    cycles = [name for name in ("daily", "annual") if getattr(climate, name)]
+    spec, timeline = first.spec, first.timeline
+    try:
+        models = list(models_of(mosaic).values())
+    except NotEnoughDataError:
+        models = []
     names = mosaic.names or [""]
     rows = {
-        "method": [f"{method.name}, marginal {method.marginal}, VAR order {method.order}"],
+        "method": [f"{spec.method}, marginal {spec.marginal}, VAR order {spec.order}"],
         "variables": _listed(_variables(first)),
         "bounds": _bounds(first),
         "region": _listed(
             [_region(state, name) for state, name in zip(mosaic.states, names, strict=True)]
         ),
-        "members": [str(method.members)],
+        "members": [str(spec.members)],
         "time": [
             f"{first.steps:,} steps, {timeline.span_text(timeline.spans)}, step "
             f"{timeline.step.text(timeline.calendar)}"
         ],
         "gaps": _listed(timeline.gaps()) or ["none"],
-        "variance captured": [
-            _by_variable(mosaic, [s.method.variance_captured(s.record) for s in mosaic.states])
-        ],
-        "slow variability": _slow(mosaic, fits),
-        "stability": [stability],
-        "spread cycles": [" and ".join(cycles) or "none"],
-        "size": [_size(mosaic)],
-        "notes": notes,
+        "variance captured": [_by_variable(mosaic, [_variance_captured(s) for s in mosaic.states])],
+        "slow variability": [_slow(mosaic, models)],
+        "stability": [_stability(models)],
+        "spread cycles": [" and ".join(model.climatology.cycles) or "none" for model in models[:1]],
+        "size": [_size(mosaic, models)],
+        "notes": _notes(mosaic),
     }
     return Summary({label: items for label, items in rows.items() if items})

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy import ndarray
 
 from xosg import _options as options
+from xosg._advice import option
 from xosg._basis.basis import Basis
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
 from xosg._basis.regions import RegionLike
@@ -21,11 +22,10 @@ from xosg._diagnostics.survey import Survey, check_whole
 from xosg._emulate import emulate
 from xosg._ensemble.tidy import Ensemble
 from xosg._fit import fit
-from xosg._model.paper import PaperRecord
 from xosg._numerics.arrays import remove_mean
 from xosg._runtime import warn
 from xosg._sphere import slepian
-from xosg.errors import InputError, NotEnoughDataError, ShortRecordWarning
+from xosg.errors import HeavyTailWarning, InputError, NotEnoughDataError, ShortRecordWarning
 
 # A partial autocorrelation smaller than this is not worth a lag, however significant it is.
 _WORTH_A_LAG = 0.05
@@ -53,7 +53,7 @@ def _bases(
         target.check_size(candidate)
     bases = {len(basis.values): basis for basis in (target.basis(c, usable) for c in candidates)}
     if not bases:
-        raise InputError("modes= lists the numbers of modes to try; it is empty.")
+        raise InputError(option("modes") + " lists the numbers of modes to try; it is empty.")
     return list(bases.values())
 
 
@@ -78,7 +78,7 @@ def choose_modes(
     survey, seed = Survey.of(data, region), options.seed(seed)
     bases, results = _bases(survey, data, region, modes, settings.basis), []
     for basis in bases:
-        mosaic = fit.fit_targets(
+        mosaic = fit.fit_regions(
             data,
             [GriddedRegion.of(basis.array(), data.grid)],
             None,
@@ -119,24 +119,23 @@ def choose_order(
     with warnings.catch_warnings():
         # Only the Gram matrix of the paper's method is used, so its faults are beside the point.
         warnings.simplefilter("ignore", ShortRecordWarning)
-        warnings.filterwarnings("ignore", ".*Taylor formula")
-        state = fit.fit_targets(
+        warnings.simplefilter("ignore", HeavyTailWarning)
+        state = fit.fit_regions(
             data,
             [GriddedRegion.of(region, data.grid)],
             None,
             replace(settings, method="paper", order=most, history=False),
         ).first
-    assert isinstance(state.record, PaperRecord)
-    gram, size = state.record.regression, state.method.size
-    rows = (data.members - 1) * float(state.record.rows)
+    gram, size = state.statistics.anomalies.regression, state.spec.entries
+    rows = (data.members - 1) * float(state.statistics.anomalies.rows)
     if rows <= len(gram):
         lacking = int((len(gram) - rows) // (data.members - 1)) + 1
         # The first steps of a run serve only as the past of later ones.
         first, last = state.timeline.runs[-1]
         lacking += max(most - int(last - first + 1), 0)
         raise NotEnoughDataError(
-            f"Comparing orders up to {most} needs {lacking} more steps. Or lower modes= or "
-            "max_order=."
+            f"Comparing orders up to {most} needs {lacking} more steps.",
+            advice="Or lower " + option("modes") + " or max_order=.",
         )
     gram = gram + 1e-10 * rows * np.eye(len(gram))
     partial = np.stack(
@@ -151,11 +150,11 @@ def choose_order(
     by_partial, by_bic = max(lasting, default=0), int(bic.argmin())
     if max(by_partial, by_bic) == most:
         warn(
-            f"Lag {most}, the longest tried, still matters. Raise max_order= to see where that "
-            "ends."
+            f"Lag {most}, the longest tried, still matters.",
+            advice="Raise max_order= to see where that ends.",
         )
     shape, pair = (
-        (state.method.fields, len(state.basis.values)),
+        (state.spec.fields, len(state.basis.values)),
         ("field", "mode", "field_in", "mode_in"),
     )
     variables = {

@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import Phrase, option, sentences
 from xosg._coords.times import Timeline, in_utc
 from xosg.errors import InputError
 
-OTHER_TIMES = " For other times, pass their mean=."
+TIME = Phrase("time=", "--start and --end")
+_OTHER_TIMES = "For other times, pass their " + option("mean") + "."
 
 
 def _as_numbers(time: Any) -> Any:
@@ -24,7 +26,7 @@ def chosen(
     timestamps: ndarray,
     time: Any,
     listed: bool = False,
-    advice: str = OTHER_TIMES,
+    advice: str = _OTHER_TIMES,
 ) -> ndarray:
     """The steps that xarray's label selection picks, in order of time.
 
@@ -40,10 +42,13 @@ def chosen(
         found = np.empty(0, int)
     if not len(found):
         raise InputError(
-            f"time={time!r} is not among the {'times of at=' if listed else 'steps at hand'}, "
-            f"which run from {timeline.span_text(timestamps)}. Choose among those, with text "
-            "such as "
-            f"{timeline.calendar.text(timestamps[0])!r}."
-            + (" For other times, add them to at=." if listed else advice)
+            Phrase(f"time={time!r} is", "The dates of --start and --end are")
+            + " not among the "
+            + ("times of " + option("at") if listed else "steps at hand")
+            + f", which run from {timeline.span_text(timestamps)}.",
+            advice=sentences(
+                f"Choose among those, with text such as {timeline.calendar.text(timestamps[0])!r}.",
+                "For other times, add them to " + option("at") + "." if listed else advice,
+            ),
         )
     return found

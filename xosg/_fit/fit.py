@@ -1,4 +1,4 @@
-"""Fitting, updating and merging states."""
+"""A first fit: make a state of no steps, and add the data to it as an update would."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg import _options as options
+from xosg._advice import Phrase, option
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
 from xosg._basis.regions import RegionLike
 from xosg._coords.grids import GridPoints
@@ -18,20 +19,22 @@ from xosg._ensemble import masks, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.layout import Layout
 from xosg._ensemble.meaning import warn_of_directions
-from xosg._ensemble.natural_bounds import breaks_bounds, natural_bounds
+from xosg._ensemble.natural_bounds import breaks_bounds
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Data, Ensemble
-from xosg._fit import provisional
-from xosg._fit.absorb import MaskWasWrongError, UpdateOptions, absorb, on_timeline
-from xosg._fit.stitching import with_seams
-from xosg._model.method import MARGINALS
-from xosg._model.shared import SharedSums
+from xosg._fit.block import MaskWasWrongError, UpdateOptions
+from xosg._fit.update import add_block, block_of
+from xosg._model.tukey import MARGINALS
 from xosg._numerics import runs
 from xosg._numerics.arrays import is_value
 from xosg._runtime import threaded_map, warn
-from xosg._state import containers, schema
+from xosg._state import schema
 from xosg._state.history import History
-from xosg._state.state import CHOICES, FORMAT, METHODS, Bounds, Mosaic, State, columns_of
+from xosg._state.seams import new_seams
+from xosg._state.state import Bounds, Mosaic, State
+from xosg._statistics import statistics
+from xosg._statistics.geometry import Neighbours, geometry_of
+from xosg._statistics.spec import METHODS, ModelSpec
 from xosg.errors import InputError
 
 
@@ -53,7 +56,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         options.whole_number("order", self.order, 0)
-        options.choice("method", self.method, CHOICES)
+        options.choice("method", self.method, METHODS)
         options.choice("marginal", self.marginal, MARGINALS)
 
     @classmethod
@@ -81,57 +84,41 @@ def fit(
     settings: Settings,
 ) -> Mosaic:
     found = tidy.ensemble(data, axes=axes, variables=variables)
-    return fit_targets(found, [GriddedRegion.of(region, found.grid)], None, settings)
+    return fit_regions(found, [GriddedRegion.of(region, found.grid)], None, settings)
 
 
-def fit_targets(
-    data: Ensemble, targets: list[GriddedRegion], names: list[str] | None, settings: Settings
+def fit_regions(
+    data: Ensemble, regions: list[GriddedRegion], names: list[str] | None, settings: Settings
 ) -> Mosaic:
-    """A new model with one state for each target."""
-    reading = settings.reading
-    layout = Layout.of(data)
+    """With one state for each region. Without names there is only one."""
+    how, layout = settings.reading, Layout.of(data)
     schema.check_names(layout, data.grid)
     warn_of_directions(layout)
-    for target in targets:
-        target.check_size(settings.basis, len(layout.fields), settings.order)
-    region = GridPoints.of(data.grid, np.any([target.inside for target in targets], axis=0))
-    source = Source.of(data, layout, region, "the data", mask_fills=reading.missing == "skip")
+    for region in regions:
+        region.check_size(settings.basis, len(layout.fields), settings.order)
+    inside = np.any([region.inside for region in regions], axis=0)
+    points = GridPoints.of(data.grid, inside)
+    source = Source.of(data, layout, points, "the data", mask_fills=how.missing == "skip")
     source, count = source.with_first_chunk_kept()
     sample = source.read(slice(count))
     bounds = _bounds(layout, settings.bounds, sample)
 
     def attempt(present: ndarray) -> Mosaic:
         usable = data.grid.known
-        usable[region.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
-        kept = [i for i, target in enumerate(targets) if (target.inside & usable).any()]
-        states = list(
-            threaded_map(
-                lambda i: _empty_state(
-                    data,
-                    targets[i],
-                    layout=layout,
-                    usable=usable,
-                    settings=settings,
-                    bounds=bounds,
-                    stream=i,
-                ),
-                kept,
-            )
-        )
-        mosaic = Mosaic.single(states[0])
+        usable[points.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
+        kept = [number for number, region in enumerate(regions) if (region.inside & usable).any()]
+
+        def empty(number: int) -> State:
+            return _empty_state(data, regions[number], layout, usable, settings, bounds, number)
+
+        states = list(threaded_map(empty, kept))
+        mosaic = Mosaic(states, states[0].grid_points)
         if names is not None:
-            covered = GridPoints.of(data.grid, usable & np.any([t.inside for t in targets], axis=0))
-            mosaic = with_seams(Mosaic(states, covered, [names[i] for i in kept]))
-        columns = [columns_of(state.grid_points, region) for state in mosaic.parts]
-        return absorb(
-            mosaic,
-            data,
-            source,
-            steps=np.arange(len(source)),
-            reading=reading,
-            columns=columns,
-            absent=None if present.all() else ~present,
-        )
+            mosaic = Mosaic(
+                states, GridPoints.of(data.grid, usable & inside), [names[i] for i in kept]
+            )
+            mosaic = replace(mosaic, seams=new_seams(mosaic))
+        return add_block(mosaic, block_of(data, source, None if present.all() else present), how)
 
     # Cells missing in the first steps nearly always stay so, which spares a pass over the data.
     present = masks.present(sample)
@@ -145,8 +132,7 @@ def fit_targets(
 
 def _empty_state(
     data: Ensemble,
-    target: GriddedRegion,
-    *,
+    region: GriddedRegion,
     layout: Layout,
     usable: ndarray,
     settings: Settings,
@@ -154,36 +140,34 @@ def _empty_state(
     stream: int,
 ) -> State:
     fields, order = len(layout.fields), int(settings.order)
-    basis = target.basis(settings.basis, usable, fields, order)
+    basis = region.basis(settings.basis, usable, fields, order)
     grid_points = basis.grid_points
-    kind, areas = METHODS[FORMAT][settings.method], grid_points.grid.areas[grid_points.cells]
     # A ready basis brings its own spelling of the grid, so that states fitted on it can be merged.
-    ready = target.ready and target.ready.grid_points
+    ready = region.ready and region.ready.grid_points
     vectors = (ready if ready and len(ready) == len(grid_points) else grid_points).vectors
     if not np.allclose(vectors, grid_points.vectors, rtol=0, atol=3e-6):
         vectors = grid_points.vectors
-    method = kind(
-        basis=basis.values,
-        geometry=kind.geometry_type.of(vectors, areas, grid_points.neighbours),
-        fields=fields,
-        members=layout.members,
-        order=order,
+    points = Neighbours(grid_points.neighbours)
+    if settings.method != "paper":
+        points = geometry_of(vectors, grid_points.grid.areas[grid_points.cells], points.neighbours)
+    spec = ModelSpec(
+        method=settings.method,
         marginal=settings.marginal,
+        order=order,
+        members=layout.members,
+        fields=fields,
+        dtype=layout.dtype,
+        basis=basis.values,
+        points=points,
     )
-    timeline = replace(
-        Timeline.of(data.calendar, data.timestamps), spans=np.empty((0, 2), np.int64)
-    )
-    history = History.of(
-        layout, grid_points, data.data[data.time].values[:0], np.empty(0, bool), [], []
-    )
+    history = History.of(layout, grid_points, data.data[data.time].values[:0], [], [])
     return State(
         layout=layout,
         basis=basis,
-        method=method,
+        spec=spec,
         bounds=bounds,
-        timeline=timeline,
-        record=method.empty_record(layout.dtype),
-        shared=SharedSums.empty(method),
+        timeline=replace(Timeline.of(data.calendar, data.timestamps), spans=runs.NONE),
+        statistics=statistics.empty(spec),
         history=history if settings.history else None,
         stream=stream,
     )
@@ -194,21 +178,27 @@ def _bounds(layout: Layout, given: Mapping[str, Any] | None, sample: ndarray) ->
     given = {} if given is None else given
     if not isinstance(given, Mapping) or given.keys() - set(layout.names):
         raise InputError(
-            f"bounds= maps some of {layout.names} to (low, high), as in "
-            f"{{{layout.names[0]!r}: (0, None)}}; got {given!r}."
+            Phrase(
+                f"bounds= maps some of {layout.names} to (low, high), as in "
+                f"{{{layout.names[0]!r}: (0, None)}}",
+                f"--bounds takes NAME=LOW:HIGH for {layout.names}",
+            )
+            + f"; got {given!r}."
         )
     bounds = {}
     for quantity, fields in layout.slices():
         name = quantity.name
-        low, high = _pair(name, given[name]) if name in given else natural_bounds(quantity)
+        low, high = _pair(name, given[name]) if name in given else quantity.natural_bounds
         if low is None and high is None:
             continue
         if name not in given and breaks_bounds(values := sample[:, :, fields], low, high):
             values = values[is_value(values)]
             warn(
                 f"{name} lies well outside its bounds ({low}, {high}), from {values.min():g} to "
-                f"{values.max():g}. They are not applied. Correct its units attribute, or give its "
-                "true limits as bounds=."
+                f"{values.max():g}. They are not applied.",
+                advice="Correct its units attribute, or give its true limits as "
+                + option("bounds")
+                + ".",
             )
             continue
         bounds[name] = (low, high)
@@ -227,63 +217,8 @@ def _pair(name: str, pair: Any) -> tuple[float | None, float | None]:
         )
         if low < high:
             return (low if np.isfinite(low) else None), (high if np.isfinite(high) else None)
-    raise InputError(
-        f"The bounds of {name} are (low, high), low below high and either None; got {pair!r}."
+    form = Phrase(
+        "(low, high), low below high and either None",
+        "LOW:HIGH, with LOW below HIGH and either left empty",
     )
-
-
-def update(
-    data: Data, state: containers.StateLike, overlap: str, reading: UpdateOptions, axes: Axes | None
-) -> Mosaic:
-    """The model with a block added."""
-    options.choice("overlap", overlap, ("raise", "skip", "replace"))
-    tidy.check_not_a_state(tidy.as_dataset(data))
-    mosaic = containers.from_xarray(state)
-    if overlap == "replace":
-        provisional.check_can_replace(mosaic.first)
-    layout = mosaic.first.layout
-    block = tidy.named_like(data, layout.names, "the block")
-    found = tidy.ensemble(
-        block,
-        axes=axes,
-        hints=layout.hints(mosaic.grid_points.grid),
-        variables=layout.names,
-        undated=mosaic.first.timeline.calendar.name == "numbers",
-    )
-    return extended(mosaic, found, overlap, reading)
-
-
-def extended(mosaic: Mosaic, found: Ensemble, overlap: str, reading: UpdateOptions) -> Mosaic:
-    source = Source.of(
-        found,
-        mosaic.first.layout,
-        mosaic.grid_points,
-        "the block",
-        mask_fills=reading.missing == "skip",
-    )
-    timeline = mosaic.first.timeline.meeting(
-        Timeline.of(found.calendar, found.timestamps), "the block"
-    )
-    seen = runs.within(timeline.runs, timeline.step_indices(found.timestamps))
-    held = provisional.held_among(mosaic.first, timeline, found.timestamps)
-    if seen.any() and overlap == "raise":
-        raise InputError(
-            f"The block overlaps the state: {seen.sum()} of its steps, "
-            f"{timeline.span_text(found.timestamps[seen])}, "
-            'are in it already. Leave them out, or pass overlap="skip" to take only the new steps.'
-            + (' overlap="replace" also replaces the provisional ones.' if held.any() else "")
-        )
-    if overlap == "replace":
-        seen &= ~held
-    if seen.all():
-        return mosaic
-    aligned = mosaic.mapped(lambda state: on_timeline(state, timeline))
-    updated = absorb(
-        aligned,
-        found,
-        source,
-        steps=np.flatnonzero(~seen),
-        reading=reading,
-        columns=[columns_of(state.grid_points, mosaic.grid_points) for state in mosaic.parts],
-    )
-    return mosaic if updated is aligned else updated
+    raise InputError(f"The bounds of {name} are " + form + f"; got {pair!r}.")

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._advice import option
 from xosg._coords import cf, units
 from xosg._ensemble.matching import member_order
 from xosg._fit import provisional
-from xosg._fit.absorb import on_timeline, report
+from xosg._fit.batches import warn_if_gaps_were_closed
+from xosg._fit.update import on_timeline, report
 from xosg._numerics import runs
-from xosg._state import containers
-from xosg._state.state import MAP, State
+from xosg._state import containers, migration
+from xosg._state.state import MAP, Mosaic, State
+from xosg._statistics import seams, statistics
 from xosg.errors import InputError
 
 
@@ -37,23 +40,62 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
             "merge takes a list of one or more states, as in xosg.merge([first, second])."
         )
     parts = [containers.from_xarray(state) for state in given]
-    for mosaic in parts:
-        check_same("regions", parts[0].names, mosaic.names)
-        for ours, theirs in zip(parts[0].states, mosaic.states, strict=True):
-            _check_alike(ours, theirs, mosaic.names is not None)
-    merged = [
-        reduce(_merged, group) for group in zip(*(mosaic.parts for mosaic in parts), strict=True)
-    ]
-    sources = {path: version for part in parts for path, version in part.sources.items()}
-    mosaic = replace(parts[0].with_parts(merged), sources=sources)
+    mosaic = reduce(_merged, map(migration.upgraded, parts))
+    migration.announce([part.first for part in parts])
     report(mosaic)
     return containers.to_xarray(mosaic)
+
+
+def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
+    _check_alike(first, second)
+    theirs, what = second.first.layout, "a further state"
+    order = member_order(first.first.layout, theirs.members, theirs.labels, theirs.aliases, what)
+    advice = "Fit it again, to data with the first one's calendar and time step."
+    timeline = first.first.timeline.meeting(second.first.timeline, what, advice)
+    first, second = on_timeline(first, timeline), on_timeline(second, timeline)
+    _check_disjoint(first.first, second.first)
+    timeline = timeline.including(second.first.timeline.spans)
+    ours, other = provisional.final_part(first), provisional.final_part(second)
+    if not ours.first.spec.is_paper:
+        warn_if_gaps_were_closed(*(one.first.statistics.anomalies.covered for one in (ours, other)))
+
+    states, held, joint = [], [], ours.seams
+    for a, b in zip(ours.states, other.states, strict=True):
+        sums = statistics.add(a.spec, a.statistics, b.statistics, order, timeline.settled)
+        history = a.history and b.history and a.history.joined(b.history, timeline.calendar)
+        states.append(replace(a.with_statistics(sums), timeline=timeline, history=history))
+    if joint and other.seams:
+        more = other.seams.sums.with_members(order)
+        joint = joint.with_sums(seams.add(joint.spec, joint.sums, more, timeline.settled))
+    for a, b in zip(first.states, second.states, strict=True):
+        held.append(provisional.still_held(a, np.empty(0)))
+        if theirs_held := b.provisional:
+            series = theirs_held.members
+            batches = [provisional.members_at(series, steps)[:, order] for steps in series.slabs()]
+            held[-1].append((theirs_held.timestamps, provisional.series_of(a, batches)))
+    final = replace(ours, states=states, seams=joint, sources={**first.sources, **second.sources})
+    return provisional.with_held(final, held)[0]
+
+
+def _check_disjoint(first: State, second: State) -> None:
+    timeline = first.timeline
+    if len(shared := runs.intersection(timeline.runs, second.timeline.runs)):
+        ends = np.concatenate([timeline.spans, second.timeline.spans]).ravel()
+        ends = ends[runs.within(shared, timeline.step_indices(ends))]
+        raise InputError(
+            f"The states overlap, from {timeline.span_text(ends)}. Only disjoint periods can be "
+            "merged.",
+            advice="Add one's members to the other instead, with data.osg.update(state, "
+            + option("overlap", "skip")
+            + ").",
+        )
 
 
 def check_same(what: str, first: Any, second: Any) -> None:
     if first != second:
         raise InputError(
-            f"The states differ in {what}: {first!r} and {second!r}. Fit them with the same {what}."
+            f"The states differ in {what}: {first!r} and {second!r}.",
+            advice=f"Fit them with the same {what}.",
         )
 
 
@@ -63,15 +105,26 @@ def _lone_levels(state: State) -> list[Any]:
     return [c.values.item() for c in lone if c.notnull()]
 
 
-def _check_alike(first: State, second: State, in_mosaic: bool = False) -> None:
-    if first.method.name == second.method.name and type(first.method) is not type(second.method):
+def _check_alike(first: Mosaic, second: Mosaic) -> None:
+    check_same("regions", first.names, second.names)
+    in_mosaic = first.names is not None
+    for pair in zip(first.states, second.states, strict=True):
+        _check_states_alike(*pair, in_mosaic)
+    geometries = [
+        [state.spec.geometry for state in one.states if not state.spec.is_paper]
+        + ([one.seams.geometry] if one.seams else [])
+        for one in (first, second)
+    ]
+    if not all(ours.matches(theirs) for ours, theirs in zip(*geometries, strict=True)):
         raise InputError(
-            f"The states have formats {first.format} and {second.format}, which keep different "
-            "sums and cannot be merged. Add the newer period's members to the format-1 state with "
-            "data.osg.update(state), or fit both periods again."
+            "The states' grids differ in rounding, so their points have other neighbours.",
+            advice=_how_to_share_a_basis(in_mosaic),
         )
-    for name, what in (("name", "method"), ("marginal", "marginal"), ("order", "order")):
-        check_same(what, getattr(first.method, name), getattr(second.method, name))
+
+
+def _check_states_alike(first: State, second: State, in_mosaic: bool) -> None:
+    for name in ("method", "marginal", "order"):
+        check_same(name, getattr(first.spec, name), getattr(second.spec, name))
     check_same("variables and levels", first.layout.fields, second.layout.fields)
     if all(levels := [_lone_levels(state) for state in (first, second)]):
         check_same("levels", *levels)
@@ -82,11 +135,6 @@ def _check_alike(first: State, second: State, in_mosaic: bool = False) -> None:
         if units.conversion(pair[0].name, *spelled) != (1, 0):
             check_same("units", *spelled)
     check_same_basis(first, second, in_mosaic)
-    if not first.method.geometry.matches(second.method.geometry):
-        raise InputError(
-            "The states' grids differ in rounding, so their points have other neighbours. "
-            f"{_how_to_share_a_basis(in_mosaic)}"
-        )
     first.grid_points.check_same_points(second.grid_points, "a further state")
 
 
@@ -104,47 +152,8 @@ def check_same_basis(first: State, second: State, in_mosaic: bool) -> None:
         and np.allclose(ours, theirs, rtol=0, atol=1e-6 * np.abs(ours).max())
     ):
         raise InputError(
-            f"The states have different bases (modes x points {ours.shape} and {theirs.shape}). "
-            + _how_to_share_a_basis(in_mosaic)
+            f"The states have different bases (modes x points {ours.shape} and {theirs.shape}).",
+            advice=_how_to_share_a_basis(in_mosaic)
             + " If the data are missing at different points, first mask those points in them all."
-            * (ours.shape[1] != theirs.shape[1])
+            * (ours.shape[1] != theirs.shape[1]),
         )
-
-
-def _ends_within(state: State, other: State) -> np.ndarray:
-    ends = state.timeline.spans.ravel()
-    return ends[runs.within(other.timeline.runs, state.timeline.step_indices(ends))]
-
-
-def _merged(first: State, second: State) -> State:
-    _check_alike(first, second)
-    order = member_order(
-        first.layout,
-        second.layout.members,
-        second.layout.labels,
-        second.layout.aliases,
-        "a further state",
-    )
-    advice = "Fit it again, to data with the first one's calendar and time step."
-    timeline = first.timeline.meeting(second.timeline, "a further state", advice)
-    first, second = on_timeline(first, timeline), on_timeline(second, timeline)
-    shared = np.concatenate([_ends_within(first, second), _ends_within(second, first)])
-    if len(shared):
-        raise InputError(
-            f"The states overlap, from {timeline.span_text(shared)}. Only disjoint periods can be "
-            "merged. Add one's members to the other instead, with "
-            'data.osg.update(state, overlap="skip").'
-        )
-    theirs = replace(second.period, record=second.record.with_members(order))
-    replaceable = first.can_replace and second.can_replace
-    return replace(
-        first,
-        format=min(first.format, second.format),
-        provisional=provisional.merged(first, second, order) if replaceable else None,
-        timeline=timeline.including(second.timeline.spans),
-        record=first.method.join(first.period, theirs, not timeline.settled),
-        shared=first.shared + second.shared,
-        history=first.history
-        and second.history
-        and first.history.joined(second.history, timeline.calendar),
-    )

@@ -14,7 +14,7 @@ from xosg._coords.grids import Grid
 from xosg._ensemble import tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.tidy import Data
-from xosg._fit.fit import Settings, fit_targets
+from xosg._fit.fit import Settings, fit_regions
 from xosg._runtime import warn
 from xosg._sphere import slepian, sphere
 from xosg._state import containers
@@ -33,10 +33,10 @@ def fit(
     settings: Settings,
 ) -> Mosaic:
     found = tidy.ensemble(data, axes=axes, variables=variables)
-    return fit_targets(found, *_targets(regions, found.grid, settings.basis), settings)
+    return fit_regions(found, *_on_grid(regions, found.grid, settings.basis), settings)
 
 
-def _targets(
+def _on_grid(
     regions: RegionsLike, grid: Grid, asked: BasisOptions
 ) -> tuple[list[GriddedRegion], list[str]]:
     """The regions on the grid, and their names. A point in several goes to the first."""
@@ -57,8 +57,8 @@ def _targets(
             free &= ~own
     if not kept:
         raise InputError(
-            f"None of the regions holds a point of the grid, which has {grid}. Choose regions that "
-            "overlap it; longitude comes before latitude."
+            f"None of the regions holds a point of the grid, which has {grid}.",
+            advice="Choose regions that overlap it; longitude comes before latitude.",
         )
     if empty := [name for name, _ in named if name not in kept]:
         warn(f"The regions {empty} hold no point of their own, and are left out.")

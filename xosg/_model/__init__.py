@@ -1,1 +1,1 @@
-"""The statistics, on bare arrays: what is summed, what is derived, and how members are drawn."""
+"""The parameters that are drawn from, and drawing. Nothing here knows how they were estimated."""

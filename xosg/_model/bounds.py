@@ -1,22 +1,30 @@
 """Members that respect bounds and keep their mean: a censored normal, and exact matching."""
 
-from dataclasses import dataclass
 from functools import cache
-from typing import Self
 
 import numpy as np
 import scipy
 from numpy import ndarray
 
 from xosg._numerics.arrays import ratio
-from xosg._numerics.stored import Sums, stored
+from xosg._runtime import warn
 
 # Beyond this many standard deviations from the mean, a bound changes neither mean nor spread.
 OUT_OF_REACH = 5.0
+# Between two bounds, this share of the largest possible spread is the most that is asked for.
+# Beyond it nearly all members lie on a bound, and Newton's method does not converge.
+_MOST_TWO_SIDED = 0.85
+# Packing to 16 bits, or interpolation, can take a mean this share of its range past a bound.
+_PACKING_SLACK = 0.01
+# More means than this share out of bounds are no accident.
+_OFTEN = 0.01
 
 
 def _censored_moments(a: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-    """P(a + Z > 0) and the first two moments of max(0, a + Z)."""
+    """P(a + Z > 0) and the first two moments of max(0, a + Z).
+
+    By parts, they are Φ(a), aΦ(a) + φ(a) and (1 + a²)Φ(a) + aφ(a).
+    """
     chance, density = scipy.special.ndtr(a), np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
     return chance, a * chance + density, (1 + a**2) * chance + a * density
 
@@ -52,6 +60,7 @@ def _two_sided(room: ndarray, spread: ndarray, width: float) -> tuple[ndarray, n
         n2 = square - width**2 * chance_over
         miss1, miss2 = room[both] - mean, (spread[both] ** 2 + room[both] ** 2 - square) / 2
         determinant = np.maximum(n0 * n2 - n1**2, 1e-300)
+        # Steps are kept short, since far from the root they overshoot.
         a += np.clip((n2 * miss1 - n1 * miss2) / (determinant * size), -0.5, 0.5)
         size *= 1 + np.clip((n0 * miss2 - n1 * miss1) / determinant, -0.3, 0.5)
     mu[both], sigma[both] = a * size, size
@@ -79,41 +88,23 @@ def variance_function(mean: ndarray, limits: ndarray) -> ndarray:
     return result
 
 
-@dataclass(frozen=True)
-class BoundSums(Sums):
-    near: ndarray = stored(
-        "sum_pressed", "field", "number of means within three spreads of a bound"
-    )
-    variance_function: ndarray = stored(
-        "sum_exposure", "field point", "sum of the mean's distance from a bound, to the power 3/2"
-    )
-
-    @classmethod
-    def of(cls, mean: ndarray, spread: ndarray, limits: ndarray) -> Self:
-        counts = np.zeros(len(limits))
-        for field in bounded_fields(limits):
-            room = room_of(mean[:, field], *limits[field])
-            counts[field] = np.count_nonzero(room <= 3 * spread[:, field])
-        return cls(counts, variance_function(mean, limits).sum(axis=0, dtype=float))
-
-
-@dataclass(frozen=True)
-class BoundEffects:
-    """What keeping to bounds does to each field, for the rest of the model to allow for."""
-
-    near_bound: ndarray  # the share of values whose range a bound cuts into
-    # The share of the variance that stays linear in the anomaly that was drawn.
-    linear_share: ndarray
-
-
 def count_beyond(mean: ndarray, limits: ndarray) -> ndarray:
     """For each field, the means that are out of bounds by more than packing could explain."""
     counts = np.zeros(len(limits), int)
     for field in bounded_fields(limits):
         own = mean[:, field]
-        if slack := 0.01 * np.ptp(own):
+        if slack := _PACKING_SLACK * np.ptp(own):
             counts[field] = np.count_nonzero(room_of(own, *limits[field]) < -slack)
     return counts
+
+
+def warn_if_beyond(fields: list[str], shares: ndarray) -> None:
+    if names := [name for name, share in zip(fields, shares, strict=True) if share > _OFTEN]:
+        warn(
+            f"The mean of {', '.join(names)} often lies outside its bounds. Members keep to them, "
+            "so they will not have that mean.",
+            advice="Check the units, or the bounds.",
+        )
 
 
 def censored(
@@ -131,7 +122,7 @@ def censored(
     wanted = np.minimum(held, np.sqrt(members) * free)
     if np.isfinite(width := high - low):
         mu, sigma = _two_sided(
-            free, np.minimum(wanted, 0.85 * np.sqrt(free * (width - free))), width
+            free, np.minimum(wanted, _MOST_TWO_SIDED * np.sqrt(free * (width - free))), width
         )
     else:
         mu, sigma = _one_sided(free, wanted)

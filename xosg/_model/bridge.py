@@ -20,6 +20,7 @@ from xosg._numerics.arrays import ratio
 
 # The lengths that people ask for, in seconds. They come first in the tree, where they cost least.
 _USUAL_LENGTHS = (86_400, 21_600, 10_800, 3600, 1800, 600, 300, 60, 10, 1)
+# Enough that a time is never off by more than half a per cent of a step.
 _FEWEST_TICKS = 120
 # A record cannot tell a weaker correlation from this one, and ρ^f is very steep below it. Its root
 # is what ERA5's members keep over half of a 6-hour step, after which they keep next to nothing.
@@ -120,12 +121,15 @@ def products(sample: ndarray) -> ndarray:
 class Bridge:
     ticks: Ticks
     lasting: ndarray | None  # the weight of the running mean
-    memory: ndarray  # the correlation of what it leaves, from one step to the next
+    ar1: ndarray  # the correlation of what it leaves, from one step to the next
     overlap: ndarray  # twice the covariance of the two parts, over the variance of what is left
 
     @classmethod
     def of(cls, ticks: Ticks, sums: ndarray, *, has_slow_part: bool) -> Self:
-        """From the `products` of a sample of the process."""
+        """From the `products` of a sample of the process x, whose running mean is m.
+
+        What is left is y = x − lasting · m, and its lag 1 is 1 − Var(Δy) / 2 Var(y).
+        """
         slow = np.maximum(sums[0], 0) * has_slow_part
         lasting = ratio(slow, slow + np.maximum(sums[3] - slow, 0) * _WINDOW / _LONG)
         left, change = (a - 2 * lasting * b + lasting**2 * c for a, b, c in (sums[1:4], sums[4:]))
@@ -133,7 +137,11 @@ class Bridge:
         return cls(ticks, lasting if has_slow_part else None, 1 - ratio(change, left) / 2, overlap)
 
     def draw(self, step_indices: ndarray, copies: Copies) -> ndarray:
-        """The process at sorted positions, which count steps."""
+        """The process at sorted step indices, which may be fractions.
+
+        Given two ticks a and b with which it correlates by p and q, a tick is normal with the mean
+        (p (1 − q²) a + q (1 − p²) b) / (1 − p²q²) and the variance (1 − p²)(1 − q²) / (1 − p²q²).
+        """
         (steps, ticks), count = self.ticks.split(step_indices), self.ticks.count
         ends = np.union1d(steps, steps[ticks > 0] + 1)
         if not ticks.any():
@@ -145,7 +153,7 @@ class Bridge:
             held, values = known[tick]
             return values[np.searchsorted(held, wanted)]
 
-        dtype, rho = fast.dtype, np.clip(self.memory, _WEAKEST, _STRONGEST)
+        dtype, rho = fast.dtype, np.clip(self.ar1, _WEAKEST, _STRONGEST)
         for tick, own in self.ticks.needed(steps, ticks).items():
             left, right = self.ticks.parents(tick)
             p, q = rho ** ((tick - left) / count), rho ** ((right - tick) / count)
@@ -180,5 +188,5 @@ class Bridge:
         """What is new in each step of a copy: noise with the fast part's variance and pattern."""
         ends = np.union1d(steps, steps + 1)
         values, rows = self._separated(copies, tick, ends)[0], np.searchsorted(ends, steps)
-        rho = np.clip(self.memory, -_STRONGEST, _STRONGEST).astype(values.dtype)
+        rho = np.clip(self.ar1, -_STRONGEST, _STRONGEST).astype(values.dtype)
         return (values[rows + 1] - rho * values[rows]) / np.sqrt(1 - rho**2)

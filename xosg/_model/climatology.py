@@ -1,18 +1,18 @@
-"""The usual variance at each hour and season: a harmonic regression, kept as sums."""
+"""The usual variance at each hour and season: a regression on daily and annual harmonics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
-from xosg._model.bounds import BoundSums
-from xosg._numerics.arrays import ratio
-from xosg._numerics.stored import Sums, stored
+from xosg._numerics.stored import Arrays, stored
 
 # Four daily harmonics give each of ERA5's eight hours its own value.
-_DAILY, _ANNUAL = 4, 2
-TERMS = (2 * _DAILY + 1) * (2 * _ANNUAL + 1)
+DAILY, ANNUAL = 4, 2
+TERMS = (2 * DAILY + 1) * (2 * ANNUAL + 1)
+# A sharp season can make the harmonics overshoot to nothing. This share of the year's mean stays.
+_LEAST_VARIANCE = 0.1
 
 
 def _harmonics(phase: ndarray, count: int) -> ndarray:
@@ -24,44 +24,31 @@ def _harmonics(phase: ndarray, count: int) -> ndarray:
 
 def terms(phases: ndarray) -> ndarray:
     """(time, term) for phases (time, 2) of the day and the year, from 0 to 1."""
-    daily, annual = _harmonics(phases[:, 0], _DAILY), _harmonics(phases[:, 1], _ANNUAL)
+    daily, annual = _harmonics(phases[:, 0], DAILY), _harmonics(phases[:, 1], ANNUAL)
     return (annual[:, :, None] * daily[:, None, :]).reshape(len(phases), TERMS)
 
 
 @dataclass(frozen=True)
-class ClimateSums(Sums):
-    gram: ndarray = stored(
-        "sum_climate_terms", "term term_in", "sum of products of daily and annual harmonics"
+class Climatology(Arrays):
+    coefficients: ndarray = stored("variance", "term field point", "harmonics of the variance")
+    daily_coefficients: ndarray = stored("daily", "term field point", "the same, for the day alone")
+    dispersion: ndarray = stored(
+        "dispersion", "field point", "variance over the mean's distance from a bound to the 3/2"
     )
-    variance: ndarray = stored(
-        "sum_climate_variance", "term field point", "sum of harmonics times the squared spread"
-    )
 
-    @classmethod
-    def of(cls, phases: ndarray, spread: ndarray) -> Self:
-        x = terms(phases)
-        products = x.T.astype(spread.dtype) @ np.square(spread).reshape(len(x), -1)
-        return cls(x.T @ x, products.reshape(TERMS, *spread.shape[1:]))
-
-
-@dataclass(frozen=True)
-class Climatology:
-    coefficients: ndarray  # (term, field, point)
-    daily_coefficients: ndarray
-    mean_square: ndarray  # of the fitted variance over the record
-    dispersion: ndarray  # the variance, over the bounds' variance function
-    daily: bool
-    annual: bool
+    @property
+    def cycles(self) -> list[str]:
+        """Those that the record was long enough to show."""
+        terms = {"daily": self.daily_coefficients[1:], "annual": self.coefficients[2 * DAILY + 1 :]}
+        return [name for name, coefficients in terms.items() if coefficients.any()]
 
     def at(self, fields: ndarray, points: ndarray) -> Self:
-        names = ("coefficients", "daily_coefficients", "mean_square", "dispersion")
-        own = {name: getattr(self, name).take(points, -1).take(fields, -2) for name in names}
-        return replace(self, **own)
+        return type(self)(*(a.take(points, -1).take(fields, -2) for a in self.arrays().values()))
 
     def spread(self, phases: ndarray) -> ndarray:
-        """(time, field, point). A sharp season can overshoot, so the daily cycle gives a floor."""
+        """√(Σ_k β_k x_k) for the `terms` x of these phases, as (time, field, point)."""
         x = terms(phases)
-        floor = 0.1 * np.maximum(np.tensordot(x, self.daily_coefficients, axes=1), 0)
+        floor = _LEAST_VARIANCE * np.maximum(np.tensordot(x, self.daily_coefficients, axes=1), 0)
         return np.sqrt(np.maximum(np.tensordot(x, self.coefficients, axes=1), floor))
 
     def near_bounds(
@@ -69,47 +56,9 @@ class Climatology:
     ) -> ndarray:
         """Let the spread follow the mean, as far as each field's values lie near a bound.
 
-        Rain varies little when little is expected, whatever the season.
+        Rain varies little when little is expected, whatever the season. For a share b near a
+        bound, the variance is (1 − b) · spread² + b · dispersion · `bounds.variance_function`.
         """
         share = (near_bound[:, None] * (self.dispersion > 0)).astype(spread.dtype)
         following = (share * self.dispersion).astype(spread.dtype) * variance_function
         return np.sqrt((1 - share) * np.square(spread) + following)
-
-
-def _covers(gram: ndarray, used: ndarray) -> bool:
-    """Whether the record has seen every mixture of these terms at least half as much as is even."""
-    return bool(np.linalg.eigvalsh(gram[np.ix_(used, used)] / gram[0, 0])[0] > 0.5)
-
-
-def climatology(sums: ClimateSums, bounds: BoundSums, steps_a_day: float) -> Climatology:
-    """Fit the cycles that the step resolves and the record covers, with a few steps a term."""
-    gram, steps = sums.gram, sums.gram[0, 0]
-    index = np.arange(TERMS).reshape(2 * _ANNUAL + 1, -1)
-    harmonics = min(int(steps_a_day // 2), _DAILY)
-    # At the shortest period resolved, cosine and sine coincide; the solve sorts that out.
-    resolved = min(int((steps_a_day - 1) // 2), _DAILY)
-    seen = _covers(gram, index[0, : 2 * max(resolved, 0) + 1])
-    daily = 2 * harmonics + 1 if seen and steps >= 5 * steps_a_day else 1
-    annual = max(
-        count
-        for count in range(1, len(index) + 1, 2)
-        if count == 1 or (steps >= 4 * count * daily and _covers(gram, index[:, 0]))
-    )
-
-    def solve(used: ndarray) -> ndarray:
-        inverse = np.linalg.pinv(gram[np.ix_(used, used)], rcond=1e-3, hermitian=True)
-        coefficients = np.zeros_like(sums.variance)
-        coefficients[used] = np.tensordot(inverse, sums.variance[used], axes=1)
-        return coefficients
-
-    coefficients = solve(index[:annual, :daily].ravel())
-    mean_square = (coefficients * sums.variance).sum(axis=0) / steps
-    dispersion = ratio(sums.variance[0], bounds.variance_function)
-    return Climatology(
-        coefficients=coefficients,
-        daily_coefficients=solve(index[0, :daily]),
-        mean_square=mean_square,
-        dispersion=dispersion,
-        daily=daily > 1,
-        annual=annual > 1,
-    )

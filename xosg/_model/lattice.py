@@ -12,7 +12,10 @@ CONSTANT = 0
 
 
 def neighbours(step_indices: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
-    """The four nodes of each step and their weights, both (time, 4)."""
+    """The four nodes of each step and their weights, both (time, 4).
+
+    A node that is x spacings away has the weight √(2/3) cos²(πx/4).
+    """
     if spacing == CONSTANT:
         return np.tile(np.arange(4), (len(step_indices), 1)), np.full((len(step_indices), 4), 0.5)
     before, past = np.divmod(step_indices[:, None], spacing)
@@ -30,6 +33,9 @@ def weights(step_indices: ndarray, spacing: int) -> tuple[ndarray, ndarray]:
 
 
 def correlation(spacing: int, lag: int) -> float:
-    """The autocorrelation, averaged over a step's place between the nodes."""
+    """The autocorrelation, averaged over a step's place between the nodes.
+
+    It is the Hann window's: (1 − x)(2 + cos 2πx)/3 + sin(2πx)/2π, for x = lag / (4 · spacing).
+    """
     x = 0 if spacing == CONSTANT else min(lag / (4 * spacing), 1)
     return float((1 - x) * (2 + np.cos(2 * np.pi * x)) / 3 + np.sin(2 * np.pi * x) / (2 * np.pi))

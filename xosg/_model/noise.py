@@ -30,10 +30,10 @@ class Use(IntEnum):
     INNOVATION = 0
     RESIDUAL = 1
     START = 2
-    WEATHER = 3
+    SPREAD = 3
     LOCAL = 4
     SLOW_PATTERNS = 5
-    SLOW_REST = 6
+    SLOW_REMAINDER = 6
     PROBE = 7
 
 

@@ -1,7 +1,15 @@
-"""Applying the seams' regressions to what the regions have drawn. See `seams` for the idea."""
+"""Joining the regions of a mosaic, so that no seam shows.
 
-from collections.abc import Iterator
+Each region draws its own field. Regressing a point on its region's area mean and on its nearest
+earlier points *in that region* leaves a shock. The stitched field takes the same shocks, but adds
+them to the regression on the nearest earlier points *of any region*. The area means come from one
+more process, whose points are the regions. So large scales are shared through the means, small
+ones through the neighbours, and the work is linear in the points.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import starmap
 
 import numpy as np
@@ -9,71 +17,43 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import vecchia
-from xosg._model.noise import SEGMENT, Noise
-from xosg._model.sampler import Sampler
-from xosg._numerics.arrays import ratio
-
-_PROBES = 2048
-# Weights below this are dropped, so that a site depends only on the regions about it.
-_NEGLIGIBLE = 0.01
-
-
-def with_means_held(
-    at_borders: "scipy.sparse.csr_array",
-    averaging: "scipy.sparse.csr_array",
-    parents: ndarray,
-    weights: ndarray,
-) -> "scipy.sparse.csr_array":
-    """Add sources at the means, such that each region's area mean becomes the shared one.
-
-    With δ = H s and the area means A δ, the sources at the means solve
-    (A H)_means s_means = shared − own − (A H)_borders s_borders.
-    """
-    count, size = averaging.shape
-    # SciPy 1.14's triangular solver takes only 32-bit indices.
-    parents = parents.astype(np.int32)
-    rows, exists = np.indices(parents.shape, np.int32)[0], parents >= 0
-    regress = scipy.sparse.csr_array(
-        (weights[exists], (parents[exists], rows[exists])), (size, size)
-    )
-    system = scipy.sparse.csr_array(scipy.sparse.eye_array(size) - regress)
-    responses, leaks = [], []
-    for start in range(0, count, SEGMENT):
-        wanted = averaging[start : start + SEGMENT].toarray().T
-        response = scipy.sparse.linalg.spsolve_triangular(system, wanted, lower=False).T
-        responses.append(response[:, :count])
-        leaks.append(_without_small(response @ at_borders, _NEGLIGIBLE / 30))
-    identity = scipy.sparse.eye_array(count)
-    change = scipy.sparse.hstack(
-        [scipy.sparse.csr_array((count, size - count)), -identity, identity]
-    )
-    inverse = _without_small(np.linalg.pinv(np.vstack(responses), rcond=0.02), _NEGLIGIBLE)
-    at_means = inverse @ (change - scipy.sparse.vstack(leaks))
-    return scipy.sparse.vstack([at_means, at_borders[count:]], format="csr")
-
-
-def _without_small(matrix: ndarray, least: float) -> "scipy.sparse.csr_array":
-    return scipy.sparse.csr_array(matrix * (np.abs(matrix) > least))
+from xosg._model.model import AnomalyProcess
+from xosg._model.noise import Noise
+from xosg._numerics.bits import SEGMENT
+from xosg._numerics.stored import Arrays, group, stored
 
 
 @dataclass(frozen=True)
-class Stitching:
-    """The change δ that stitching makes: δ = (the regression on the parents' δ) + a source.
+class SeamModel(Arrays):
+    """Stitching gives gain · (e + δ), where δ = (the regression on the parents' δ) + a source.
 
     At a border point, the source is the shock within the region, rescaled, less the shock that
     the unstitched field has across regions. Sources are linear in the *inputs*: all the points,
     then each region's own area mean, and then each one's shared mean.
     """
 
-    filter: vecchia.Filter  # over the means, and then the points from coarse to fine
-    sources: "list[scipy.sparse.csr_array]"  # for each field, (place in the filter, input)
-    rank: ndarray  # each point's place in the filter
-    region: ndarray
+    means: AnomalyProcess = group(AnomalyProcess, prefix="means_")
+    # Over the means, and then the points from coarse to fine.
+    filter: vecchia.Filter = group(vecchia.Filter, prefix="stitch_")
+    source_weights: ndarray = stored("source_weight", "source", "weight of an input in a source")
+    source_inputs: ndarray = stored("source_input", "source", "index of that input")
+    source_starts: ndarray = stored("source_start", "row", "first weight of each field and place")
+    rank: ndarray = stored("place", "point_or_mean", "place in the order of drawing")
+    region: ndarray = stored("region", "point", "index of the region that holds each point")
+    # An estimate leaves these NaN until some draw, or a save, needs them.
+    gains: ndarray = stored("gain", "field point", "factor that restores each point's variance")
+
+    @cached_property
+    def _sources(self) -> "scipy.sparse.csr_array":
+        """(field × place in the filter, input)."""
+        shape = len(self.source_starts) - 1, 2 * len(self.rank) - len(self.region)
+        parts = self.source_weights, self.source_inputs, self.source_starts
+        return scipy.sparse.csr_array(parts, shape)
 
     def at(self, fields: ndarray, points: ndarray, dtype: np.dtype) -> "Stitch":
         size, count = len(self.region), len(self.rank) - len(self.region)
         needed = self.filter.ancestors(self.rank[points])
-        sources = [self.sources[field][needed] for field in fields]
+        sources = [self._sources[field * len(self.rank) + needed] for field in fields]
         inputs = np.unique(np.concatenate([points, *(source.indices for source in sources)]))
         drawn, means = inputs[inputs < size], (inputs[inputs >= size] - size) % count
         regions = np.union1d(self.region[drawn], means)
@@ -84,6 +64,7 @@ class Stitching:
         place[side_by_side] = np.arange(len(side_by_side))
         spatial = self.filter.at(needed)
         return Stitch(
+            fields=fields,
             drawn=by_region,
             filters=[replace(spatial, weights=spatial.weights[[f]]).astype(dtype) for f in fields],
             sources=[source[:, side_by_side].astype(dtype) for source in sources],
@@ -100,6 +81,7 @@ class Stitch:
     means of those regions.
     """
 
+    fields: ndarray
     drawn: dict[int, ndarray]
     filters: list[vecchia.Filter]
     sources: "list[scipy.sparse.csr_array]"
@@ -120,25 +102,24 @@ class Stitch:
 
 
 @dataclass(frozen=True)
-class StitchedSampler:
-    """Draws e for a mosaic. Each sampler comes with its stream of noise."""
+class StitchedProcess:
+    """Draws e for a mosaic. Each process comes with its stream of noise."""
 
     stitch: Stitch
-    samplers: list[tuple[Sampler, int]]  # of the stitch's inputs
-    dtype: np.dtype
+    processes: list[tuple[AnomalyProcess, int]]  # of the stitch's inputs
     gain: ndarray | float = 1.0
 
-    def _segments(
+    def unstitched(
         self, seed: int, members: ndarray, step_indices: ndarray
     ) -> Iterator[tuple[ndarray, ndarray]]:
-        """The points' values before stitching, and the stitch's inputs."""
+        """For each segment, the points' values and the stitch's inputs: (sample, field, point)."""
         drawn = [
-            sampler.draw(Noise(seed, stream, self.dtype), members, step_indices, step_indices[:0])
-            for sampler, stream in self.samplers
+            process.draw(Noise(seed, stream, process.loadings.dtype), members, step_indices)
+            for process, stream in self.processes
         ]
 
-        def side_by_side(*parts: tuple[ndarray, ndarray | None]) -> tuple[ndarray, ndarray]:
-            inputs = np.concatenate([values for values, _ in parts], axis=-1)
+        def side_by_side(*parts: ndarray) -> tuple[ndarray, ndarray]:
+            inputs = np.concatenate(parts, axis=-1)
             inputs = inputs.reshape(-1, *inputs.shape[2:])
             return inputs.take(self.stitch.columns, axis=-1), inputs
 
@@ -152,18 +133,23 @@ class StitchedSampler:
             values *= self.gain
             return values.reshape(-1, len(members), *values.shape[1:])
 
-        return starmap(stitched, self._segments(seed, members, step_indices))
+        return starmap(stitched, self.unstitched(seed, members, step_indices))
 
-    def restoring_gain(self) -> ndarray:
-        """The factor (field, point) that gives back the variance which stitching has changed.
 
-        The regressions are only close to the regions' own laws, least so after a short record.
-        The change is measured on independent maps, with a fixed seed.
-        """
-        maps = replace(self, samplers=[(one.without_memory(), n) for one, n in self.samplers])
-        before = after = np.zeros(1)
-        for values, inputs in maps._segments(0, np.arange(1), np.arange(_PROBES)):
-            before = before + np.einsum("sfp,sfp->fp", values, values)
-            self.stitch(inputs, values)
-            after = after + np.einsum("sfp,sfp->fp", values, values)
-        return np.sqrt(ratio(before, after))
+def stitched_process(
+    stitch: Stitch,
+    regions: Mapping[int, tuple[AnomalyProcess, int]],
+    means: tuple[AnomalyProcess, int],
+    places: ndarray,
+) -> StitchedProcess:
+    """From each process and its stream. `places` is each point's index within its region."""
+    (shared, shared_stream), processes = means, []
+    sizes = np.zeros_like(shared.loadings[:, :1])
+    for number, points in stitch.drawn.items():
+        process, stream = regions[number]
+        assert process.area_mean
+        sizes[:, 0, number] = process.area_mean.spread
+        processes.append((process.at(stitch.fields, places[points], with_area_mean=True), stream))
+    shared = replace(shared, loadings=shared.loadings * sizes)
+    shared = shared.at(stitch.fields, np.array([*stitch.drawn]))
+    return StitchedProcess(stitch, [*processes, (shared, shared_stream)])

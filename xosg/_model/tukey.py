@@ -1,40 +1,48 @@
-"""Tukey's g-and-h transform of a standard normal, of which Tukey h is the case g = 0."""
+"""Tukey's g-and-h transform of a standard normal, of which Tukey h is the case g = 0.
+
+Equation numbers are those of Song, Khalid and Genton (2024), the paper, here as everywhere.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from math import comb, factorial
 
 import numpy as np
-import scipy
 from numpy import ndarray
 
-from xosg._runtime import threaded_map
+from xosg._numerics.stored import Arrays, stored
 
+MARGINALS = ("tukey_h", "tukey_gh", "gaussian")
 # The fourth moment ends at h = 1/4.
 _LARGEST_H = 0.2499
+# A skewness of 33, which no mode of a real field has come near.
 LARGEST_G = 1.5
+# Below this g²/2(1 − nh), the closed form of a moment cancels, and its series is used.
+_SERIES_BELOW = 0.02
+# A normal exceeds this once in a billion, so the inverse need look no further.
+_LARGEST_Z = 6
 
 
 @dataclass(frozen=True)
-class Tukey:
+class Tukey(Arrays):
     """s = ω (τ(z) − E τ), τ(z) = (e^{gz} − 1)/g · e^{hz²/2}, for each entry of the last axis."""
 
-    omega: ndarray
-    g: ndarray
-    h: ndarray
+    omega: ndarray = stored("omega", "entry", "Tukey scale omega")
+    g: ndarray = stored("g", "entry", "Tukey skew g")
+    h: ndarray = stored("h", "entry", "Tukey tail weight h")
 
     @classmethod
     def with_variance(cls, variance: ndarray, g: ndarray, h: ndarray) -> "Tukey":
         """The transform of this shape and variance; for g = 0, ω² = γ (1 − 2h)^{3/2}."""
-        return cls(np.sqrt(variance / _variance(g, h)), g, h)
+        return cls(np.sqrt(variance / unit_variance(g, h)), g, h)
 
     @property
     def variance(self) -> ndarray:
-        return self.omega**2 * _variance(self.g, self.h)
+        return self.omega**2 * unit_variance(self.g, self.h)
 
     def forward(self, z: ndarray) -> ndarray:
-        """Equation 5."""
+        """s = ω (τ(z) − E τ): equation 5."""
         omega, g, h = (p.astype(z.dtype) for p in (self.omega, self.g, self.h))
         s = np.square(z)
         s *= h / 2
@@ -48,52 +56,17 @@ class Tukey:
         return s
 
     def inverse(self, s: ndarray) -> ndarray:
-        """Equation 6, by Lambert W; by Newton's method if there is skew."""
+        """z = sgn(u) {W(hu²)/h}^{1/2} for u = s/ω (equation 6); by Newton's method with skew."""
         u = s * np.divide(
             1, self.omega, out=np.zeros_like(self.omega), where=self.omega > 0
         ).astype(s.dtype)
         if self.g.any():
             return _unskew(u + raw_moment(1, self.g, self.h), self.g, self.h).astype(s.dtype)
-        # sgn(u) {W(hu²)/h}^{1/2}, in a form that holds at h = 0.
+        # As u exp(−W/2), which holds at h = 0 too.
         shrink = lambert_w(np.square(u) * self.h.astype(s.dtype))
         shrink *= -0.5
         u *= np.exp(shrink, out=shrink)
         return u
-
-    def correlation(self, latent: ndarray) -> ndarray:
-        """The correlations (..., entry, entry) that these latent ones give."""
-        return self._over_pairs(_correlation, latent)
-
-    def latent_correlation(self, observed: ndarray) -> ndarray:
-        """The inverse of `correlation`."""
-        return self._over_pairs(_latent_correlation, observed)
-
-    def latent_autocorrelation(self, observed: ndarray) -> ndarray:
-        """The same for each entry with itself at another time, (..., entry)."""
-        return _latent_correlation(observed, self._shape, self._shape)
-
-    @cached_property
-    def _shape(self) -> ndarray:
-        """g, h, the mean of τ and one over its standard deviation."""
-        return np.stack(
-            [self.g, self.h, raw_moment(1, self.g, self.h), _variance(self.g, self.h) ** -0.5]
-        )
-
-    def _over_pairs(
-        self, function: Callable[[ndarray, ndarray, ndarray], ndarray], matrices: ndarray
-    ) -> ndarray:
-        """Apply to a few rows at a time, which stay in cache."""
-        shape, out = self._shape, np.empty_like(matrices)
-        count = max(30_000 // matrices[..., 0, :].size, 1)
-
-        def apply(start: int) -> None:
-            rows = slice(start, start + count)
-            out[..., rows, :] = function(
-                matrices[..., rows, :], shape[:, rows, None], shape[:, None]
-            )
-
-        list(threaded_map(apply, range(0, len(self.g), count)))
-        return out
 
 
 def lambert_w(x: ndarray) -> ndarray:
@@ -123,10 +96,10 @@ def _unskew(x: ndarray, g: ndarray, h: ndarray) -> ndarray:
         return np.arcsinh(value), slope / np.sqrt(1 + value**2)
 
     goal = np.arcsinh(x)
-    z = np.clip(goal, -6, 6)
+    z = np.clip(goal, -_LARGEST_Z, _LARGEST_Z)
     for _ in range(40):
         value, slope = stretched(z)
-        after = np.clip(z + np.clip((goal - value) / slope, -1, 1), -6, 6)
+        after = np.clip(z + np.clip((goal - value) / slope, -1, 1), -_LARGEST_Z, _LARGEST_Z)
         z, moved = after, np.abs(after - z).max(initial=0)
         if moved < 1e-7:
             break
@@ -153,57 +126,34 @@ def _series(n: int) -> list[float]:
 
 
 def raw_moment(n: int, g: ndarray, h: ndarray) -> ndarray:
-    """E τ(Z)ⁿ for h < 1/n. The closed form cancels for small g, where its series is used."""
+    """E τ(Z)ⁿ for h < 1/n, from the normal's moment generating function.
+
+    It is Σ_i (−1)^i C(n, i) exp((n − i)² g² / 2(1 − nh)) / (gⁿ √(1 − nh)).
+    """
     width = 1 - n * h
     x = np.minimum(g**2 / (2 * width), 30)
-    small = x < 0.02
+    small = x < _SERIES_BELOW
     series = np.polynomial.polynomial.polyval(x, _series(n))
     series *= g ** (n % 2) / (2 * width) ** ((n + 1) // 2)
     closed = sum((-1) ** i * comb(n, i) * np.exp((n - i) ** 2 * x) for i in range(n + 1))
     return np.where(small, series, closed / np.where(small, 1, g) ** n) / np.sqrt(width)
 
 
-def _variance(g: ndarray, h: ndarray) -> ndarray:
+def unit_variance(g: ndarray, h: ndarray) -> ndarray:
+    """Var τ(Z). For g = 0 this is (1 − 2h)^{−3/2}."""
     return raw_moment(2, g, h) - raw_moment(1, g, h) ** 2
 
 
 def skewness(g: ndarray, h: ndarray) -> ndarray:
+    """μ₃ / σ³ of τ(Z)."""
     m1, m2, m3 = (raw_moment(n, g, h) for n in (1, 2, 3))
     return (m3 - 3 * m1 * m2 + 2 * m1**3) / (m2 - m1**2) ** 1.5
 
 
 def kurtosis(g: ndarray, h: ndarray) -> ndarray:
-    """For g = 0 this is 3 (1 − 2h)³ / (1 − 4h)^{5/2}."""
+    """μ₄ / σ⁴ of τ(Z). For g = 0 this is 3 (1 − 2h)³ / (1 − 4h)^{5/2}."""
     m1, m2, m3, m4 = (raw_moment(n, g, h) for n in (1, 2, 3, 4))
     return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / (m2 - m1**2) ** 2
-
-
-def _correlation(rho: ndarray, first: ndarray, second: ndarray) -> ndarray:
-    """Corr(τ₁(Z₁), τ₂(Z₂)). For g = 0, E τ₁τ₂ = ρ / [(1 − h₁)(1 − h₂) − ρ²h₁h₂]^{3/2}."""
-    (g1, h1, mean1, scale1), (g2, h2, mean2, scale2) = first, second
-    delta = (1 - h1) * (1 - h2) - rho**2 * (h1 * h2)
-    moment = rho / delta
-    if g1.any() or g2.any():
-        a = g1 * (1 - h2 * (1 - rho**2)) / (2 * delta)
-        b = g2 * (1 - h1 * (1 - rho**2)) / (2 * delta)
-        moment *= np.exp(g1 * a + g2 * b) * scipy.special.exprel(g1 * g2 * moment)
-        moment += a * b * scipy.special.exprel(g1 * a) * scipy.special.exprel(g2 * b)
-    return (moment / np.sqrt(delta) - mean1 * mean2) * (scale1 * scale2)
-
-
-def _latent_correlation(observed: ndarray, first: ndarray, second: ndarray) -> ndarray:
-    """Invert `_correlation` by secants from 0. What no ρ can give is taken to ±1."""
-    target = np.clip(observed, -1, 1)
-    before, error_before, now = np.zeros_like(target), -target, target
-    for _ in range(40):
-        error = _correlation(now, first, second) - target
-        change = error - error_before
-        change[np.abs(change) < 1e-14] = np.inf
-        after = np.clip(now - error * (now - before) / change, -1, 1)
-        if np.abs(after - now).max(initial=0) < 1e-9:
-            break
-        before, error_before, now = now, error, after
-    return after
 
 
 def _solve(rising: Callable[[ndarray], ndarray], target: ndarray, largest: float) -> ndarray:
@@ -226,12 +176,15 @@ def _solve(rising: Callable[[ndarray], ndarray], target: ndarray, largest: float
 
 
 def exact_h(kappa: ndarray, g: ndarray) -> ndarray:
-    """The h that gives this kurtosis; 0 where skew alone already gives more."""
+    """The h that gives this kurtosis; 0 where skew alone already gives more.
+
+    κ^(−2/5) is solved for, since by `kurtosis` it is nearly linear in h.
+    """
     return _solve(lambda h: -(kurtosis(g, h) ** -0.4), -(np.maximum(kappa, 1) ** -0.4), _LARGEST_H)
 
 
 def taylor_h(kappa: ndarray) -> ndarray:
-    """Equation 7, and 0 below a kurtosis of 3."""
+    """h = (√(66κ − 162) − 6) / 66 (equation 7), and 0 below a kurtosis of 3."""
     return (np.sqrt(66 * np.maximum(kappa, 3) - 162) - 6) / 66
 
 

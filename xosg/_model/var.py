@@ -1,125 +1,53 @@
-"""Vector autoregressions (equation 9): least squares from sums, stability, and simulation."""
+"""Vector autoregressions (equation 9), in the two forms in which they are drawn."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-import scipy
 from numpy import ndarray
 
-# A start is forgotten once this much of it is left.
+from xosg._numerics.stored import Arrays, number, stored
+
+# A start is forgotten once this much of it is left, which is near what float32 rounds away.
 FORGOTTEN = 5e-5
-LONGEST_MEMORY = 4000
+# A process that takes longer to forget its start is taken to be unstable.
+LONGEST_BURN_IN = 4000
+UNSTABLE = -1
+# Above this size, the eigenvalues of a companion matrix take seconds.
+_LARGEST_COMPANION = 800
 
 
 @dataclass(frozen=True)
-class Var:
-    """x_t = Σ_p phi[p − 1] x_{t−p} + ξ_t, with ξ ~ N(0, innovation)."""
+class Var(Arrays):
+    """x_t = Σ_p Φ_p x_{t−p} + ξ_t, with ξ ~ N(0, K) and K = FᵀF."""
 
-    phi: ndarray  # (lag, entry, entry_in)
-    innovation: ndarray
+    phi: ndarray = stored("phi", "lag entry entry_in", "VAR coefficient Phi")
+    factor: ndarray = stored(
+        "innovation_factor",
+        "shock entry",
+        "upper triangular F, such that the innovation covariance K is F'F",
+    )
+    burn_in: int = number("burn_in", "steps after which a start is forgotten, or -1 if never")
 
     @property
     def order(self) -> int:
         return len(self.phi)
 
-    @cached_property
-    def stacked(self) -> ndarray:
-        """(lag × entry_in, entry), oldest lag first: a window of past rows times this is x_t."""
-        return np.ascontiguousarray(self.phi[::-1].transpose(0, 2, 1)).reshape(
-            -1, len(self.innovation)
-        )
-
-    @cached_property
-    def factor(self) -> ndarray:
-        """Upper triangular F with Fᵀ F the innovation covariance."""
-        factor, failed = scipy.linalg.lapack.dpotrf(self.innovation)
-        if failed:
-            factor = scipy.linalg.qr(matrix_root(self.innovation), mode="r")[0]
-            factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
-        return factor
-
-    @property
-    def size(self) -> int:
-        return len(self.innovation)
-
-    def runnable(self, dtype: np.dtype) -> "Recursion":
-        return Recursion(
-            self.stacked.astype(dtype), self.factor.astype(dtype, order="C"), self.memory
-        )
-
-    def as_var(self) -> "Var":
-        return self
-
-    def scaled(self, size: ndarray) -> "Var":
-        """The process with each entry times this."""
-        return Var(self.phi * np.outer(size, 1 / size), self.innovation * np.outer(size, size))
-
-    def autocovariances(self, first: ndarray, vectors: ndarray, count: int) -> ndarray:
-        """Vᵀ Γ(h) V for h below `count`. From the `first` Γ on, Γ(h) = Σ_p Φ_p Γ(h − p)."""
-        found = [(lagged @ vectors).T for lagged in first[:count]]
-        out = np.zeros((count, vectors.shape[1], vectors.shape[1]))
-        for lag in range(count if self.order else 1):
-            if lag >= len(first):
-                found = [*found[1:], np.hstack(found[-self.order :]) @ self.stacked]
-            out[lag] = (found[min(lag, len(found) - 1)] @ vectors).T
-        return out
-
-    @cached_property
-    def _decay(self) -> ndarray:
-        """The size, step by step, of what is left of a few random starts."""
-        size = len(self.innovation)
-        past = np.random.default_rng(0).standard_normal((4, self.order * size), dtype=np.float32)
-        stacked, sizes = self.stacked.astype(np.float32), [1.0]
-        while self.order and FORGOTTEN < sizes[-1] < 1e9 and len(sizes) <= LONGEST_MEMORY:
-            past = np.hstack([past[:, size:], past @ stacked])
-            sizes.append(float(np.sqrt(np.mean(past**2))))
-        return np.array(sizes)
-
-    @property
-    def memory(self) -> int | None:
-        """The steps after which a start is forgotten, or None if it never is."""
-        if self.order and self._decay[-1] > FORGOTTEN:
-            return None
-        return len(self._decay) - 1
-
-    @property
-    def spectral_radius(self) -> float:
-        """Below 1 the process is stable. For a large one, it is read off the rate of decay."""
-        size = len(self.innovation)
-        if not self.order:
-            return 0.0
-        if len(self.stacked) > 800:
-            half = (len(self._decay) - 1) // 2
-            return float(
-                (self._decay[-1] / self._decay[half]) ** (1 / (len(self._decay) - 1 - half))
-            )
-        companion = np.eye(len(self.stacked), k=size)
-        companion[-size:] = self.stacked.T
-        return float(np.abs(np.linalg.eigvals(companion)).max())
-
-
-@dataclass(frozen=True)
-class Recursion:
-    """No more of a `Var` than simulating it needs, in the precision of the draws."""
-
-    stacked: ndarray
-    factor: ndarray
-    memory: int | None
-
     @property
     def size(self) -> int:
         return len(self.factor)
 
-    @property
-    def order(self) -> int:
-        return len(self.stacked) // self.size
+    @cached_property
+    def stacked(self) -> ndarray:
+        return stacked(self.phi)
 
-    def runnable(self, dtype: np.dtype) -> "Recursion":
-        return self
+    def astype(self, dtype: np.dtype) -> Self:
+        phi, factor = (np.ascontiguousarray(a, dtype) for a in (self.phi, self.factor))
+        return replace(self, phi=phi, factor=factor)
 
     def shocks(self, normals: ndarray) -> ndarray:
-        """Innovations (..., entry) from standard normals."""
+        """ξ = z F, as (..., entry), from standard normals z."""
         flat = normals.reshape(-1, self.size)
         out, width = np.empty_like(flat), max(self.size // 4, 128)
         for start in range(0, self.size, width):
@@ -136,17 +64,54 @@ class Recursion:
     def observe(self, x: ndarray) -> ndarray:
         return x
 
+    def phi_and_innovation(self) -> tuple[ndarray, ndarray]:
+        """Φ and K."""
+        factor = self.factor.astype(float)
+        return self.phi.astype(float), factor.T @ factor
+
+    @property
+    def spectral_radius(self) -> float:
+        """The largest |eigenvalue| of the companion matrix. Below 1 the process is stable.
+
+        For a large process it is read off the rate of decay.
+        """
+        if not self.order:
+            return 0.0
+        if len(self.stacked) > _LARGEST_COMPANION:
+            sizes = decay(self.phi)
+            half = (len(sizes) - 1) // 2
+            return float((sizes[-1] / sizes[half]) ** (1 / (len(sizes) - 1 - half)))
+        companion = np.eye(len(self.stacked), k=self.size)
+        companion[-self.size :] = self.stacked.T
+        return float(np.abs(np.linalg.eigvals(companion)).max())
+
+
+def stacked(phi: ndarray) -> ndarray:
+    """(lag × entry_in, entry), oldest lag first: a window of past rows times this is x_t."""
+    return np.ascontiguousarray(phi[::-1].transpose(0, 2, 1)).reshape(-1, phi.shape[-1])
+
+
+def decay(phi: ndarray) -> ndarray:
+    """The size, step by step, of what is left of a few random starts."""
+    order, size = phi.shape[:2]
+    past = np.random.default_rng(0).standard_normal((4, order * size), dtype=np.float32)
+    matrix, sizes = stacked(phi.astype(np.float32)), [1.0]
+    while order and FORGOTTEN < sizes[-1] < 1e9 and len(sizes) <= LONGEST_BURN_IN:
+        past = np.hstack([past[:, size:], past @ matrix])
+        sizes.append(float(np.sqrt(np.mean(past**2))))
+    return np.array(sizes)
+
 
 @dataclass(frozen=True)
-class Mixture:
-    """x = u · mixing, where each entry of u is an autoregression of its own.
+class Mixture(Arrays):
+    """x = u M, where each entry of u is an autoregression of its own.
 
-    It is a VAR too, but far cheaper to simulate, and exact however near singular the mixing is.
+    It is a VAR too, but far cheaper to simulate, and exact however near singular M is.
     """
 
-    phi: ndarray  # (lag, entry)
-    variance: ndarray  # of each innovation
-    mixing: ndarray
+    phi: ndarray = stored("source_phi", "lag source", "coefficients of independent autoregressions")
+    variance: ndarray = stored("source_variance", "source", "variance of their innovations")
+    mixing: ndarray = stored("source_mixing", "source entry", "their weights in each entry")
 
     @property
     def order(self) -> int:
@@ -158,14 +123,17 @@ class Mixture:
 
     @cached_property
     def spectral_radius(self) -> float:
-        roots = (
-            [np.roots([1, *-phi]) for phi in np.unique(self.phi.T, axis=0)] if self.order else []
-        )
-        return float(max((np.abs(r).max(initial=0) for r in roots), default=0))
+        """The largest |root| of any z^P − Σ_p φ_p z^{P−p}."""
+        distinct = np.unique(self.phi.T, axis=0) if self.order else self.phi
+        return float(max((abs(np.roots([1, *-phi])).max(initial=0) for phi in distinct), default=0))
 
     @property
-    def memory(self) -> int:
+    def burn_in(self) -> int:
+        """A start fades as the spectral radius to the power of the steps."""
         return int(np.log(FORGOTTEN) / np.log(max(self.spectral_radius, 1e-9))) + 2 * self.order
+
+    def astype(self, dtype: np.dtype) -> Self:
+        return replace(self, mixing=np.ascontiguousarray(self.mixing, dtype))
 
     def shocks(self, normals: ndarray) -> ndarray:
         return normals * np.sqrt(self.variance).astype(normals.dtype)
@@ -178,93 +146,11 @@ class Mixture:
     def observe(self, x: ndarray) -> ndarray:
         return (x.reshape(-1, self.size) @ self.mixing).reshape(x.shape)
 
-    def runnable(self, dtype: np.dtype) -> "Mixture":
-        return (
-            self if self.mixing.dtype == dtype else replace(self, mixing=self.mixing.astype(dtype))
-        )
-
-    def scaled(self, size: ndarray) -> "Mixture":
-        return Mixture(self.phi, self.variance, self.mixing * size)
-
-    def autocovariances(self, first: ndarray, vectors: ndarray, count: int) -> ndarray:
-        """Vᵀ Γ(h) V for h below `count`, from each autoregression's response to one shock."""
-        distinct, kind = np.unique(
-            np.vstack([self.variance, self.phi]), axis=1, return_inverse=True
-        )
-        weights, responses = (
-            self.mixing @ vectors,
-            np.zeros((1, self.order + count + self.memory, distinct.shape[1])),
-        )
-        responses[0, self.order] = 1
-        replace(self, phi=distinct[1:]).advance(responses, self.order, responses.shape[1])
-        out = np.zeros((count, vectors.shape[1], vectors.shape[1]))
-        for index, (variance, response) in enumerate(
-            zip(distinct[0], responses[0, self.order :].T, strict=True)
-        ):
-            own = np.correlate(response, response[: self.memory + 1], "valid")[:count] * variance
-            alike = weights[kind.ravel() == index]  # NumPy 2.0.0 gives kind a second axis
-            out += own[:, None, None] * (alike.T @ alike)
-        return out
-
-    def as_var(self) -> Var:
-        phi = (self.mixing.T * self.phi[:, None, :]) @ np.linalg.inv(self.mixing.T)
-        return Var(phi, (self.mixing.T * self.variance) @ self.mixing)
+    def phi_and_innovation(self) -> tuple[ndarray, ndarray]:
+        """Φ_p = Mᵀ diag(φ_p) M⁻ᵀ and K = Mᵀ diag(σ²) M."""
+        mixing = self.mixing.T.astype(float)
+        phi = (mixing * self.phi[:, None, :]) @ np.linalg.inv(mixing)
+        return phi, (mixing * self.variance) @ mixing.T
 
 
 Process = Var | Mixture
-
-
-def matrix_root(covariance: ndarray) -> ndarray:
-    """The symmetric square root, with negative eigenvalues taken as 0."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
-
-
-def lagged_product(x: ndarray, later: ndarray, lag: int) -> ndarray:
-    """Σ x_t x_{t−lag}ᵀ over members and the steps `later` of x (time, member, entry)."""
-    now, then = (rows.reshape(-1, x.shape[-1]) for rows in lagged_rows(x, later, lag))
-    return now.T @ then
-
-
-def lagged_rows(x: ndarray, later: ndarray, lag: int) -> tuple[ndarray, ndarray]:
-    """x at the steps `later` and `lag` steps before: views, if there is no break."""
-    if len(later) and later[-1] - later[0] == len(later) - 1:
-        first, stop = later[0], later[-1] + 1
-        return x[first:stop], x[first - lag : stop - lag]
-    return x[later], x[later - lag]
-
-
-def regression_gram(x: ndarray, later: ndarray, first_row: ndarray) -> ndarray:
-    """Σ y yᵀ for y = (x_t, x_{t−1}, ..., x_{t−P}) over the steps `later`, from its first block row.
-
-    One block down the diagonal is the same sum a step earlier, so only the ends of runs change.
-    """
-    terms, size = len(first_row), x.shape[-1]
-    gram = np.empty((terms, size, terms, size))
-    gram[0] = first_row.transpose(1, 0, 2)
-    gained, lost = np.setdiff1d(later - 1, later), np.setdiff1d(later, later - 1)
-    for i in range(terms):
-        for j in range(i, terms):
-            if i:
-                now = np.concatenate([x[gained - i + 1], -x[lost - i + 1]]).reshape(-1, size)
-                then = np.concatenate([x[gained - j + 1], x[lost - j + 1]]).reshape(-1, size)
-                np.add(gram[i - 1, :, j - 1], now.T @ then, out=gram[i, :, j])
-            if i < j:
-                gram[j, :, i] = gram[i, :, j].T
-    return gram.reshape(terms * size, terms * size)
-
-
-def least_squares(gram: ndarray, size: int, rows: float) -> Var:
-    """Equations 10 and 11 from `regression_gram`; on summed Gram matrices, equations 14 and 15."""
-    own, cross, past = gram[:size, :size], gram[size:, :size], gram[size:, size:]
-    solution = cross
-    if len(past):
-        factor, failed = scipy.linalg.lapack.dpotrf(past)
-        solution = (
-            scipy.linalg.pinvh(past) @ cross
-            if failed
-            else scipy.linalg.cho_solve((factor, False), cross)
-        )
-    innovation = (own - cross.T @ solution) / rows
-    phi = solution.reshape(-1, size, size).transpose(0, 2, 1)
-    return Var(phi, (innovation + innovation.T) / 2)

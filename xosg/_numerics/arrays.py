@@ -53,3 +53,9 @@ def by_field(matrix: ndarray, modes: int) -> ndarray:
 def at_points(covariance: ndarray, basis: ndarray) -> ndarray:
     """What a covariance C of modes gives at each point x: g(x)ᵀ C g(x), for the basis g."""
     return np.einsum("ap,ap->p", covariance @ basis, basis)
+
+
+def matrix_root(covariance: ndarray) -> ndarray:
+    """The symmetric square root V √Λ Vᵀ, with negative eigenvalues taken as 0."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)

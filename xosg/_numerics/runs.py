@@ -1,7 +1,9 @@
-"""Unbroken runs of time steps. A step is an integer position; a run is its first and last."""
+"""Unbroken runs of time steps. A step is an integer index; a run is its first and last."""
 
 import numpy as np
 from numpy import ndarray
+
+NONE = np.empty((0, 2), np.int64)
 
 
 def runs_of(step_indices: ndarray) -> ndarray:
@@ -29,6 +31,8 @@ def run_holding(runs: ndarray, step_indices: ndarray) -> ndarray:
 
 
 def within(runs: ndarray, step_indices: ndarray) -> ndarray:
+    if not len(runs):
+        return np.zeros(step_indices.shape, bool)
     first, last = run_holding(runs, step_indices).T
     return (first <= step_indices) & (step_indices <= last)
 
@@ -49,7 +53,7 @@ def length(runs: ndarray) -> int:
     return int((runs[:, 1] - runs[:, 0] + 1).sum())
 
 
-def positions_in(runs: ndarray) -> ndarray:
+def steps_in(runs: ndarray) -> ndarray:
     """Every step of the sorted runs."""
     lengths = runs[:, 1] - runs[:, 0] + 1
     return np.arange(lengths.sum()) + np.repeat(
@@ -60,3 +64,20 @@ def positions_in(runs: ndarray) -> ndarray:
 def gaps_of(runs: ndarray) -> ndarray:
     """The runs of missing steps between sorted runs."""
     return np.column_stack([runs[:-1, 1] + 1, runs[1:, 0] - 1])
+
+
+def union(*sets: ndarray) -> ndarray:
+    return coalesce(np.concatenate(sets))
+
+
+def intersection(first: ndarray, second: ndarray) -> ndarray:
+    """Of two sets of sorted runs that do not overlap among themselves."""
+    starts, stops = (np.sort(np.r_[first[:, end], second[:, end]]) for end in (0, 1))
+    both = np.column_stack([starts[1:], stops[:-1]])
+    return both[both[:, 0] <= both[:, 1]]
+
+
+def without(runs: ndarray, holes: ndarray) -> ndarray:
+    """The steps of sorted runs that are in none of the sorted `holes`."""
+    far = np.iinfo(np.int64).max // 2
+    return intersection(runs, gaps_of(np.vstack([[-far, -far], holes, [far, far]])))

@@ -1,7 +1,7 @@
 """Arrays that a state stores, declared where they are computed. The schema reads these."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -26,51 +26,69 @@ def stored(name: str, dims: str, long_name: str) -> Any:
     return field(metadata={"array": Declaration(name, tuple(dims.split()), long_name)})
 
 
-def group(kind: "type[Arrays]", prefix: str = "") -> Any:
-    """Declare a member that is itself a set of `Arrays`. A prefix keeps its names apart."""
-    return field(metadata={"group": kind, "prefix": prefix})
+def number(name: str, long_name: str) -> Any:
+    """Declare a Python number, which a file holds as an array of one."""
+    return field(metadata={"array": Declaration(name, ("one",), long_name), "number": True})
+
+
+def group(*kinds: "type[Arrays] | None", prefix: str = "") -> Any:
+    """Declare a member that is itself a set of `Arrays`. A prefix keeps its names apart.
+
+    Of several kinds, the first is read whose arrays are all there. None may be the last.
+    """
+    return field(metadata={"kinds": kinds, "prefix": prefix})
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """A dataclass whose members are all declared by `stored` or `group`."""
+    """A dataclass that is stored. Members that are not declared have a default, and are not."""
+
+    @classmethod
+    def _declared(cls) -> list[Field]:
+        return [member for member in fields(cls) if member.metadata]
 
     @classmethod
     def declarations(cls) -> Iterator[Declaration]:
-        for member in fields(cls):
-            if "group" in member.metadata:
-                inner = member.metadata["group"].declarations()
-                yield from (one.with_prefix(member.metadata["prefix"]) for one in inner)
-            else:
+        for member in cls._declared():
+            if "array" in member.metadata:
                 yield member.metadata["array"]
+            for kind in filter(None, member.metadata.get("kinds", ())):
+                yield from (
+                    one.with_prefix(member.metadata["prefix"]) for one in kind.declarations()
+                )
 
     def arrays(self) -> dict[Declaration, ndarray]:
         found: dict[Declaration, ndarray] = {}
-        for member in fields(self):
-            value = getattr(self, member.name)
-            if "group" in member.metadata:
-                prefix = member.metadata["prefix"]
-                found |= {one.with_prefix(prefix): array for one, array in value.arrays().items()}
-            else:
-                found[member.metadata["array"]] = value
+        for member in self._declared():
+            value, about = getattr(self, member.name), member.metadata
+            if "array" in about:
+                found[about["array"]] = np.array([value]) if "number" in about else value
+            elif value is not None:
+                found |= {one.with_prefix(about["prefix"]): a for one, a in value.arrays().items()}
         return found
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, ndarray]) -> Self:
-        """From arrays by their stored names."""
-
-        def read(metadata: Mapping[str, Any]) -> "Arrays | ndarray":
-            if "array" in metadata:
-                return arrays[metadata["array"].name]
-            prefix = metadata["prefix"]
-            own = {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}
-            return metadata["group"].from_arrays(own)
-
-        return cls(**{member.name: read(member.metadata) for member in fields(cls)})
+        """From arrays by their stored names. A KeyError names one that is lacking."""
+        return cls(**{member.name: _read(member.metadata, arrays) for member in cls._declared()})
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays().values())
+
+
+def _read(about: Mapping[str, Any], arrays: Mapping[str, ndarray]) -> Any:
+    if "array" in about:
+        array = arrays[about["array"].name]
+        return array.item() if "number" in about else array
+    prefix, (*others, last) = about["prefix"], about["kinds"]
+    own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    for kind in others:
+        try:
+            return kind.from_arrays(own)
+        except KeyError:
+            continue
+    return last and last.from_arrays(own)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,15 @@
 """Writing a node's arrays and settings with checksums, and reading them back checked.
 
-A node is a state's Dataset, or the map of a mosaic. Its settings list a shape and a checksum for
-each array, and from format 2 on the settings have a checksum too.
+A node is a state's Dataset, or a mosaic's map or seams. Its settings list a shape and a checksum
+for each array, and from format 2 on the settings have a checksum too.
 """
 
+import hashlib
 import json
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -20,12 +20,14 @@ from xosg.errors import StateError
 
 # By name, each array's shape and checksum.
 Checks = dict[str, list]
+Part = TypeVar("Part", bound=Arrays)
 
 
 def damaged(detail: str) -> StateError:
     return StateError(
-        f"The state is damaged, or was cut or renamed: {detail}. Only its time axis may be "
-        "selected from; reopen the whole state, or restore it from a copy."
+        f"The state is damaged, or was cut or renamed: {detail}.",
+        advice="Only its time axis may be selected from; reopen the whole state, or restore it "
+        "from a copy.",
     )
 
 
@@ -70,32 +72,37 @@ def shaped(data: xr.Dataset, name: str, dims: list[str], shape: list[int]) -> xr
     return variable if variable.dims == tuple(dims) else variable.transpose(*dims)
 
 
+# A node may hold a second set of statistics, and a model. Their names and long names start so.
+FINAL, MODEL = "final_", "model_"
+_LONG_PREFIXES = {"": "", FINAL: "final steps: ", MODEL: "model: "}
+
+
 def _prefixed(declared: Declaration, prefix: str) -> Declaration:
     """Dimensions start with osg_, which keeps them apart from the user's."""
-    return replace(
-        declared,
-        name=prefix + declared.name,
-        dims=tuple(f"osg_{prefix}{dim}" for dim in declared.dims),
-        long_name=prefix.replace("_", " steps: ") + declared.long_name,
+    return Declaration(
+        prefix + declared.name,
+        tuple(f"osg_{prefix}{dim}" for dim in declared.dims),
+        _LONG_PREFIXES[prefix] + declared.long_name,
     )
 
 
 def write_arrays(
-    parts: Iterable[Arrays], prefix: str = ""
+    parts: Iterable[Arrays | None], prefix: str = ""
 ) -> tuple[dict[str, xr.Variable], Checks]:
-    """The variables that store these parts, and their checks. Empty arrays are left out.
+    """The variables that store these parts, and their checks.
 
-    A prefix, such as final_, lets a node hold a second set of the same arrays.
+    Empty arrays are left out. A model's are still listed, since nothing else tells their shapes.
     """
     variables = {}
-    for part in parts:
+    for part in filter(None, parts):
         for declared, values in part.arrays().items():
-            if values.size:
+            if values.size or prefix == MODEL:
                 own = _prefixed(declared, prefix)
                 variables[own.name] = xr.Variable(
                     own.dims, values, {"long_name": own.long_name}, {"_FillValue": None}
                 )
-    return variables, checks_of({name: variables[name].values for name in sorted(variables)})
+    listed = checks_of({name: variables[name].values for name in sorted(variables)})
+    return {name: variable for name, variable in variables.items() if variable.size}, listed
 
 
 def read_arrays(
@@ -105,10 +112,30 @@ def read_arrays(
     arrays = {}
     for declared in declarations:
         if (own := _prefixed(declared, prefix)).name in checks:
-            values = shaped(data, own.name, [*own.dims], checks[own.name][0]).values
+            shape = checks[own.name][0]
+            values = (
+                np.empty(shape) if 0 in shape else shaped(data, own.name, [*own.dims], shape).values
+            )
             verify(checks_of({own.name: values}), checks)
             arrays[declared.name] = values
     return arrays
+
+
+def read_like(empty: Part, data: xr.Dataset, checks: Checks, prefix: str = "") -> Part:
+    """A part, given one of no steps, which has the arrays that were too empty to store."""
+    unstored = {one.name: array for one, array in empty.arrays().items() if not array.size}
+    return empty.from_arrays(unstored | read_arrays(data, empty.declarations(), checks, prefix))
+
+
+def read_any(kind: type[Part], data: xr.Dataset, checks: Checks, prefix: str = "") -> Part | None:
+    """A part that a node need not have."""
+    arrays = read_arrays(data, kind.declarations(), checks, prefix)
+    return kind.from_arrays(arrays) if arrays else None
+
+
+def fingerprint(attrs: Mapping[Any, Any]) -> str:
+    """Of a node's settings, and so of all the arrays whose checksums they list."""
+    return hashlib.sha256(f"{attrs['xosg_format']}{attrs['xosg_settings']}".encode()).hexdigest()
 
 
 def _comparable(values: object) -> ndarray:

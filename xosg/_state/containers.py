@@ -9,7 +9,7 @@ import xarray as xr
 
 from xosg._coords import cf
 from xosg._coords.grids import GridPoints
-from xosg._state import checks
+from xosg._state import checks, seams
 from xosg._state.checks import damaged
 from xosg._state.schema import HELP, check_format, from_dataset, to_dataset
 from xosg._state.state import MAP, SEAMS, Mosaic, State
@@ -38,15 +38,15 @@ def to_nodes(mosaic: Mosaic) -> dict[str, xr.Dataset]:
         return {"/": to_dataset(mosaic.first)}
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
     root |= {"xosg_format": mosaic.first.format, "xosg_regions": json.dumps(mosaic.names)}
-    parts = zip(mosaic.paths, mosaic.parts, strict=True)
     nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(mosaic)}
-    return nodes | {path: to_dataset(state) for path, state in parts}
+    nodes |= dict(zip(mosaic.paths, map(to_dataset, mosaic.states), strict=True))
+    return nodes | (
+        {f"/{SEAMS}": seams.to_node(mosaic.seams, mosaic.first)} if mosaic.seams else {}
+    )
 
 
 def _write_map(mosaic: Mosaic) -> xr.Dataset:
-    owner = np.empty(len(mosaic.grid_points), np.float32)
-    for number, columns in enumerate(mosaic.columns()):
-        owner[columns] = number
+    owner = mosaic.owners()[0].astype(np.float32)
     grid, version = mosaic.grid_points.grid, mosaic.first.format
     attrs = {"long_name": "index of the region that holds each point", "units": "1"}
     region = xr.Variable(grid.dims, mosaic.grid_points.scatter(owner), attrs, grid.mapping)
@@ -87,7 +87,8 @@ def check_region_names(names: list[str]) -> None:
     if bad:
         raise InputError(
             f"The region names {bad} cannot be used. Names are distinct, start with a letter or "
-            f"digit, hold no slash, and are not {MAP!r}. Pass a dict of names and regions."
+            f"digit, hold no slash, and are not {MAP!r}.",
+            advice="Pass a dict of names and regions.",
         )
 
 
@@ -106,12 +107,15 @@ def _read(state: StateLike) -> Mosaic:
     if isinstance(state, xr.Dataset):
         if "xosg_regions" in state.attrs:
             raise StateError(
-                "This is only the root of a mosaic. Open it with xosg.open_state or "
-                "xr.open_datatree."
+                "This is only the root of a mosaic.",
+                advice="Open it with xosg.open_state or xr.open_datatree.",
             )
         if state.attrs.get("method") == "seams":
-            raise StateError("This node only joins the regions of a mosaic. Use the whole tree.")
-        return Mosaic.single(from_dataset(state))
+            raise StateError(
+                "This node only joins the regions of a mosaic.", advice="Use the whole tree."
+            )
+        lone = from_dataset(state)
+        return Mosaic([lone], lone.grid_points)
     if not isinstance(state, xr.DataTree):
         raise StateError(
             f"A state is a Dataset from .osg.fit or xosg.open_state; got a {type(state).__name__}."
@@ -125,10 +129,8 @@ def _read(state: StateLike) -> Mosaic:
         chart = state.children[MAP].to_dataset()
         mosaic = Mosaic(states, _read_map(chart, states[0], names), names)
         if has_seams(chart):
-            mosaic = replace(mosaic, seams=from_dataset(state[SEAMS].to_dataset()))
-        if any(
-            not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in mosaic.parts
-        ):
+            mosaic = replace(mosaic, seams=seams.from_node(state[SEAMS].to_dataset(), states[0]))
+        if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
             raise damaged("its regions cover different times")
     return mosaic
 

@@ -1,4 +1,4 @@
-"""Where and when a state was fitted, as each format stores it."""
+"""Where and when a state was fitted."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,23 +10,10 @@ from xosg._numerics.stored import Arrays, stored
 
 
 @dataclass(frozen=True)
-class _Cells(Arrays):
-    cells: ndarray = stored("point_cell", "point", "flat index of each point's grid cell")
-
-
-@dataclass(frozen=True)
-class ListedExtent(_Cells):
-    spans: ndarray = stored("span", "span end", "first and last time stamp of each unbroken span")
-
-    @classmethod
-    def of(cls, cells: ndarray, spans: ndarray) -> Self:
-        return cls(cells, spans)
-
-
-@dataclass(frozen=True)
-class RepeatingExtent(_Cells):
+class Extent(Arrays):
     """Spans that recur, such as the daytime of each day, take one row however many they are."""
 
+    cells: ndarray = stored("point_cell", "point", "flat index of each point's grid cell")
     first: ndarray = stored("span", "span end", "first and last time stamp of an unbroken span")
     interval: ndarray = stored("span_interval", "span", "time stamps after which the span recurs")
     count: ndarray = stored("span_count", "span", "number of times that the span occurs")
@@ -51,9 +38,3 @@ class RepeatingExtent(_Cells):
         row = np.repeat(np.arange(len(count)), count)
         occurrence = np.arange(len(row)) - (np.cumsum(count) - count)[row]
         return self.first[row] + (occurrence * self.interval[row])[:, None]
-
-
-EXTENTS: dict[int, type[ListedExtent] | type[RepeatingExtent]] = {
-    1: ListedExtent,
-    2: RepeatingExtent,
-}

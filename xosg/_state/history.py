@@ -27,11 +27,10 @@ class History:
         layout: Layout,
         grid_points: GridPoints,
         times: ndarray,
-        provisional: ndarray,
         means: Sequence[ndarray],
         spreads: Sequence[ndarray],
     ) -> "History":
-        """From batches of (time, field, point)."""
+        """From batches of (time, field, point). No step is flagged as provisional yet."""
 
         def series(batches: Sequence[ndarray]) -> list[Series]:
             return [
@@ -44,15 +43,7 @@ class History:
                 for q, fields in layout.slices()
             ]
 
-        return cls(times, provisional, series(means), series(spreads))
-
-    def read(self, steps: ndarray) -> tuple[ndarray, ndarray]:
-        """The mean and the spread, (time, field, point)."""
-        mean, spread = (
-            np.concatenate([s.points(steps) for s in kind], axis=1)
-            for kind in (self.means, self.spreads)
-        )
-        return mean, spread
+        return cls(times, np.zeros(len(times), bool), series(means), series(spreads))
 
     def take(self, steps: ndarray) -> "History":
         means, spreads = ([s.take(steps) for s in kind] for kind in (self.means, self.spreads))

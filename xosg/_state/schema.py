@@ -1,33 +1,34 @@
 """A state as a Dataset: what is written, and the checks on reading it."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy import ndarray
 
+from xosg._advice import Phrase, option
 from xosg._basis.basis import Basis
 from xosg._coords import cf
 from xosg._coords.grids import Grid, GridPoints
 from xosg._coords.times import Calendar, Step, Timeline
 from xosg._ensemble.layout import Layout, VariableSpec
-from xosg._model.method import Method
-from xosg._model.shared import SharedSums
-from xosg._numerics.stored import Declaration
+from xosg._model.model import Model
+from xosg._numerics import runs
+from xosg._numerics.stored import Arrays
 from xosg._state import checks, stepwise
-from xosg._state.checks import damaged
-from xosg._state.extent import EXTENTS
-from xosg._state.state import FORMAT, METHODS, State
+from xosg._state.checks import FINAL, MODEL, damaged
+from xosg._state.extent import Extent
+from xosg._state.state import FORMAT, Provisional, State
+from xosg._statistics import moments, statistics
+from xosg._statistics.climate import ClimateSums
+from xosg._statistics.geometry import Geometry, Neighbours
+from xosg._statistics.moments import MomentSums
+from xosg._statistics.paper import PaperSums
+from xosg._statistics.spec import ModelSpec
+from xosg._statistics.statistics import Statistics
 from xosg.errors import InputError, StateError
-
-
-def _declarations(method: type[Method], version: int) -> dict[str, Declaration]:
-    """The arrays of a state of this method, by name, as the parts of the model declare them."""
-    found = [*method.declarations(), *SharedSums.declarations(), *EXTENTS[version].declarations()]
-    return {declaration.name: declaration for declaration in found}
-
 
 # A Dataset's repr shows its attributes, and this one leads on from there.
 HELP = {"xosg_help": "For an overview, call .osg.summary()"}
@@ -37,10 +38,12 @@ _OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "or
 def check_names(layout: Layout, grid: Grid) -> None:
     """Refuse names that a state has a use for, or that a file cannot hold."""
     names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
-    arrays = {name for kind in METHODS[FORMAT].values() for name in _declarations(kind, FORMAT)}
+    kinds: list[type[Arrays]] = [MomentSums, PaperSums, ClimateSums, Geometry, Extent]
+    arrays = {one.name for kind in kinds for one in kind.declarations()}
+    arrays |= {MODEL + one.name for one in Model.declarations()}
     taken = names & {*arrays, "basis", "mode", "eigenvalue", "field", *stepwise.NAMES}
     if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
-        raise InputError(f"A state cannot hold the names {bad}. Rename them.")
+        raise InputError(f"A state cannot hold the names {bad}.", advice="Rename them.")
 
 
 def _label_names(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
@@ -65,16 +68,16 @@ def _label_checks(basis: Basis, layout: Layout) -> dict[str, int]:
 
 def to_dataset(state: State) -> xr.Dataset:
     """The state as a flat CF Dataset."""
-    layout, grid, method, timeline = (
-        state.layout,
-        state.grid_points.grid,
-        state.method,
-        state.timeline,
+    layout, grid, spec, timeline = state.layout, state.grid_points.grid, state.spec, state.timeline
+    extent, sums = (
+        _extent_type(state.format).of(state.grid_points.cells, timeline.spans),
+        state.statistics,
     )
-    extent = EXTENTS[state.format].of(state.grid_points.cells, timeline.spans)
-    arrays, listed = checks.write_arrays([state.record, state.shared, method.geometry, extent])
+    arrays, listed = checks.write_arrays([sums.anomalies, sums.climate, spec.points, extent])
+    model, model_checks = checks.write_arrays([state.model], MODEL)
     held, held_checks = stepwise.write_provisional(state)
-    variables = stepwise.write_history(state) | {"basis": state.basis.variable()} | arrays | held
+    variables = stepwise.write_history(state) | {"basis": state.basis.variable()}
+    variables |= model | arrays | held
     labels = _label_names(grid.coords | layout.level_coords)
     coords = {
         labels[name]: c.to_base_variable()
@@ -102,8 +105,8 @@ def to_dataset(state: State) -> xr.Dataset:
         "bounds": state.bounds,
         "history": state.history is not None,
         "stream": state.stream,
-        "model": [method.name, method.marginal, method.order],
-        "checks": listed | held_checks | _place_checks(state.basis),
+        "model": [spec.method, spec.marginal, spec.order],
+        "checks": listed | model_checks | held_checks | _place_checks(state.basis),
     }
     if state.format > 1:
         settings["labels"] = _label_checks(state.basis, layout)
@@ -112,21 +115,35 @@ def to_dataset(state: State) -> xr.Dataset:
     attrs = cf.global_attributes(
         f"Stochastic generator of {', '.join(layout.names)}", "fitted to an ensemble"
     )
-    attrs |= {"method": method.name, "marginal": method.marginal, "order": method.order}
+    attrs |= {"method": spec.method, "marginal": spec.marginal, "order": spec.order}
     attrs |= HELP | {"xosg_format": state.format} | checks.write_settings(settings, state.format)
     return cf.dataset(variables, coords, attrs | state.user_attrs)
+
+
+def _extent_type(version: int) -> Any:
+    if version == 1:
+        from xosg._legacy.format1_sums import ListedExtent
+
+        return ListedExtent
+    return Extent
 
 
 def check_format(attrs: Mapping[Any, Any], kind: str) -> None:
     if "xosg_format" not in attrs:
         raise StateError(
-            f"This {kind} is not an xosg state: it has no attribute xosg_format. Make one with "
-            "data.osg.fit(...), or open one with xosg.open_state."
+            Phrase(
+                f"This {kind} is not an xosg state: it has no attribute xosg_format.",
+                "This is not a state.",
+            ),
+            advice=Phrase(
+                "Make one with data.osg.fit(...), or open one with xosg.open_state.",
+                "Give a file that xosg fit wrote, before any other files.",
+            ),
         )
-    if not any(np.array_equal(attrs["xosg_format"], version) for version in METHODS):
+    if not any(np.array_equal(attrs["xosg_format"], known) for known in range(1, FORMAT + 1)):
         raise StateError(
-            f"This state has format {attrs['xosg_format']}, and this xosg reads up to {FORMAT}. "
-            "It was made by a newer release: upgrade xosg."
+            f"This state has format {attrs['xosg_format']}, and this xosg reads up to {FORMAT}.",
+            advice="It was made by a newer release: upgrade xosg.",
         )
 
 
@@ -135,8 +152,7 @@ def from_dataset(data: xr.Dataset) -> State:
     check_format(data.attrs, "Dataset")
     with checks.reporting_damage():
         state = _read(data, int(data.attrs["xosg_format"]))
-    text = f"{state.format}{data.attrs['xosg_settings']}"
-    object.__setattr__(state, "fingerprint", hashlib.sha256(text.encode()).hexdigest())
+    object.__setattr__(state, "fingerprint", checks.fingerprint(data.attrs))
     return state
 
 
@@ -146,17 +162,19 @@ def _check_not_cut(data: xr.Dataset, dims: list[str], cells: int) -> None:
     ):
         raise StateError(
             f"The state was cut in space, or its grid ({', '.join(dims)}) was renamed: it has "
-            f"{found} of its {cells} cells. Its model belongs to the whole region. Use the whole "
-            "state, and pass region= to emulate for a part of it, or at= for sites."
+            f"{found} of its {cells} cells. Its model belongs to the whole region.",
+            advice="Use the whole state, and pass "
+            + option("region")
+            + " to emulate for a part of it, or "
+            + option("at")
+            + " for sites.",
         )
 
 
 def _read(data: xr.Dataset, version: int) -> State:
     settings = checks.read_settings(data.attrs, version)
-    listed, (name, marginal, order) = settings["checks"], settings["model"]
-    kind = METHODS[version][name]
-    arrays = checks.read_arrays(data, _declarations(kind, version).values(), listed)
-    extent = EXTENTS[version].from_arrays(arrays)
+    listed, extent_type = settings["checks"], _extent_type(version)
+    extent = extent_type.from_arrays(checks.read_arrays(data, extent_type.declarations(), listed))
 
     def coords(names: dict[str, str]) -> dict[str, xr.Variable]:
         return {name: cf.coordinate(name, data.variables[label]) for name, label in names.items()}
@@ -180,13 +198,17 @@ def _read(data: xr.Dataset, version: int) -> State:
             raise damaged(f"{name} is no longer {values}")
     if version > 1:
         checks.verify_labels(_label_checks(basis, layout), settings["labels"])
-    method = kind(
-        basis=basis.values,
-        geometry=kind.geometry_type.from_arrays(arrays),
-        fields=len(layout.fields),
-        members=layout.members,
-        order=order,
+    method, marginal, order = settings["model"]
+    kind = Neighbours if method == "paper" or version == 1 else Geometry
+    model_spec = ModelSpec(
+        method=method,
         marginal=marginal,
+        order=order,
+        members=layout.members,
+        fields=len(layout.fields),
+        dtype=layout.dtype,
+        basis=basis.values,
+        points=kind.from_arrays(checks.read_arrays(data, kind.declarations(), listed)),
     )
     timeline = Timeline(
         Calendar(**settings["calendar"]),
@@ -203,18 +225,44 @@ def _read(data: xr.Dataset, version: int) -> State:
     state = State(
         layout=layout,
         basis=basis,
-        method=method,
+        spec=model_spec,
         bounds=bounds,
         timeline=timeline,
-        record=method.read_record(arrays, layout.dtype),
-        shared=SharedSums.from_arrays(arrays),
+        statistics=_read_statistics(data, listed, "", model_spec, version, timeline.runs),
         history=None,
         stream=settings["stream"],
         user_attrs=user_attrs,
         format=version,
+        model=checks.read_any(Model, data, listed, MODEL),
     )
+    if held := stepwise.read_held_members(data, state, listed):
+        spans = final_runs(timeline, held[0])
+        final = _read_statistics(data, listed, FINAL, model_spec, version, spans)
+        state = replace(state, provisional=Provisional(*held, final))
     return replace(
-        state,
-        history=stepwise.read_history(data, state) if settings["history"] else None,
-        provisional=stepwise.read_provisional(data, state, listed),
+        state, history=stepwise.read_history(data, state) if settings["history"] else None
     )
+
+
+def final_runs(timeline: Timeline, provisional: ndarray) -> ndarray:
+    """The timeline's runs, without the steps of these timestamps."""
+    return runs.without(timeline.runs, runs.runs_of(timeline.step_indices(provisional)))
+
+
+def _read_statistics(
+    data: xr.Dataset,
+    listed: checks.Checks,
+    prefix: str,
+    spec: ModelSpec,
+    version: int,
+    spans: ndarray,
+) -> Statistics:
+    if version == 1 and not spec.is_paper:
+        from xosg._legacy import format1_sums
+
+        empty = format1_sums.empty(spec)
+    else:
+        empty = statistics.empty(spec)
+    sums = checks.read_like(empty.anomalies, data, listed, prefix)
+    sums = moments.within(sums, spans) if isinstance(sums, MomentSums) else sums
+    return Statistics(sums, checks.read_like(empty.climate, data, listed, prefix))

@@ -12,6 +12,7 @@ from numpy import ndarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from xosg._advice import Phrase, option
 from xosg._coords.grids import GridPoints
 from xosg._ensemble.source import split
 from xosg._state.checks import reporting_damage
@@ -213,10 +214,16 @@ class Series(BackendArray):
         if (wrong := steps[_checksums(points, self.dtype) != expected]).size:
             fault = "has changed" if np.isfinite(points).all() else "has missing values"
             raise StateError(
-                f"The state is damaged: at step {wrong[0]:,}, a member, mean or spread {fault}. "
-                "Restore it from a copy; or, if its file was replaced while open, close it and "
-                "open it again. To draw about values of your own, pass them as mean= and spread=, "
-                "with ddof=1 if the spread is a state's."
+                f"The state is damaged: at step {wrong[0]:,}, a member, mean or spread {fault}.",
+                advice="Restore it from a copy; or, if its file was replaced while open, "
+                + Phrase("close it and open it again", "run the command again")
+                + ". To draw about values of your own, pass them as "
+                + option("mean")
+                + " and "
+                + option("spread")
+                + ", with "
+                + option("ddof", 1)
+                + " if the spread is a state's.",
             )
 
     def gridded(self, points: ndarray) -> ndarray:

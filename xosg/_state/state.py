@@ -1,36 +1,26 @@
-"""A state as the workflows see it. `schema` turns it to and from the Dataset that users hold."""
+"""A state as the code sees it. `schema` turns it to and from the Dataset that users hold."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import add
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from xosg._basis.basis import Basis
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
 from xosg._ensemble.layout import Layout
-from xosg._model.climatology import Climatology, climatology
-from xosg._model.method import Method, Period, Record
-from xosg._model.moments.format1 import Format1Moments
-from xosg._model.moments.method import Moments
-from xosg._model.paper import Paper
-from xosg._model.seams import Seams
-from xosg._model.shared import SharedSums
+from xosg._model.model import Model
+from xosg._model.stitch import SeamModel
 from xosg._state.history import History
 from xosg._state.series import Series
+from xosg._statistics.seams import SeamGeometry, SeamSums
+from xosg._statistics.spec import ModelSpec
+from xosg._statistics.statistics import Statistics
 
-# The format of new fits. A state keeps the format that it was first fitted in.
-FORMAT = 2
-# The one place where a method is chosen: by the state's format, and by name.
-METHODS: dict[int, dict[str, type[Method]]] = {
-    1: {"moments": Format1Moments, "paper": Paper},
-    2: {"moments": Moments, "paper": Paper, "seams": Seams},
-}
-# Those that a user can ask for.
-CHOICES = ("moments", "paper")
+# The format of new fits. A state of an older one keeps it until it is updated or merged.
+FORMAT = 3
 # The node of a mosaic that maps its regions, and the one that joins them.
 MAP, SEAMS = "mosaic", "mosaic/seams"
 
@@ -39,28 +29,27 @@ Bounds = dict[str, tuple[float | None, float | None]]
 
 @dataclass(frozen=True)
 class Provisional:
-    """What lets provisional steps be replaced: their members, and the sums without them."""
+    """What lets provisional steps be replaced: their members, and the statistics without them."""
 
     timestamps: np.ndarray
     members: Series  # with the levels (member, field)
-    final_record: Record
-    final_shared: SharedSums
+    final: Statistics
 
     @property
     def nbytes(self) -> int:
-        members = int(np.prod(self.members.shape)) * self.members.dtype.itemsize
-        return members + self.final_record.nbytes + self.final_shared.nbytes
+        return int(np.prod(self.members.shape)) * self.members.dtype.itemsize + self.final.nbytes
 
 
 @dataclass(frozen=True)
 class State:
+    """One region."""
+
     layout: Layout
     basis: Basis
-    method: Method
+    spec: ModelSpec
     bounds: Bounds
     timeline: Timeline
-    record: Record
-    shared: SharedSums
+    statistics: Statistics
     history: History | None
     # Regions of a mosaic draw from separate random streams.
     stream: int = 0
@@ -68,14 +57,15 @@ class State:
     format: int = FORMAT
     # None if no step is provisional, or if none can be replaced.
     provisional: Provisional | None = None
-    # Stands for the settings and model arrays as they were verified on reading a Dataset. It is
-    # None in a state that was made in any other way, such as by `dataclasses.replace`.
+    # None until a save has estimated it. `models.model_of` gives it in either case.
+    model: Model | None = None
+    # Stands for the settings and arrays as they were verified on reading a Dataset. It is None in
+    # a state that was made in any other way, such as by `dataclasses.replace`.
     fingerprint: str | None = field(default=None, init=False, compare=False)
 
-    @property
-    def can_replace(self) -> bool:
-        """The paper's estimates depend on how the steps came in blocks, so none can be redone."""
-        return self.format > 1 and not isinstance(self.method, Paper)
+    def with_statistics(self, statistics: Statistics) -> Self:
+        """The one way to change them, since the model no longer follows from them."""
+        return replace(self, statistics=statistics, model=None)
 
     @property
     def grid_points(self) -> GridPoints:
@@ -89,33 +79,37 @@ class State:
 
     @property
     def steps(self) -> int:
-        return self.record.steps
+        return self.statistics.anomalies.steps
 
-    @property
-    def period(self) -> Period:
-        timeline = self.timeline
-        return Period(self.record, timeline.runs if len(timeline.spans) else timeline.spans)
 
-    def climatology(self) -> Climatology:
-        return climatology(self.shared.climate, self.shared.bounds, self.timeline.steps_a_day)
+@dataclass(frozen=True)
+class Seams:
+    """What joins the regions of a mosaic."""
+
+    geometry: SeamGeometry
+    spec: ModelSpec  # of the regions' area means
+    sums: SeamSums
+    stream: int
+    final: SeamSums | None = None  # the sums without the provisional steps, if any are held
+    model: SeamModel | None = None
+    # As format 2 stores them, to be written back until the mosaic is updated.
+    format2_node: xr.Dataset | None = None
+    fingerprint: str | None = field(default=None, init=False, compare=False)
+
+    def with_sums(self, sums: SeamSums) -> Self:
+        return replace(self, sums=sums, model=None)
 
 
 @dataclass(frozen=True)
 class Mosaic:
-    """One state, or the named states of a mosaic, which between them hold each point once."""
+    """Named states that between them hold each point once. A lone state is a mosaic of one."""
 
     states: list[State]
     grid_points: GridPoints
     names: list[str] | None = None
     # The files that it was opened from, each with the version that it had then, if that is known.
     sources: Mapping[str, str | None] = field(default_factory=dict)
-
-    # What joins the regions. It is kept, updated and stored as a state of all their points.
-    seams: State | None = None
-
-    @classmethod
-    def single(cls, state: State) -> "Mosaic":
-        return cls([state], state.grid_points)
+    seams: Seams | None = None
 
     @property
     def first(self) -> State:
@@ -123,38 +117,27 @@ class Mosaic:
         return self.states[0]
 
     @property
-    def shortfall(self) -> str | None:
-        """What a short record means for the first state for which it is short."""
-        return next(filter(None, (s.method.shortfall(s.record) for s in self.states)), None)
-
-    def powers(self) -> np.ndarray:
-        """The power of each field's law at a bound. All regions share it, so that no seam shows."""
-        sums = reduce(add, (state.shared.censoring for state in self.states))
-        return sums.powers(self.first.limits)
-
-    def mapped(self, change: Callable[[State], State]) -> "Mosaic":
-        return self.with_parts([change(state) for state in self.parts])
-
-    @property
-    def parts(self) -> list[State]:
-        """The regions' states, and any seams."""
-        return [*self.states, *([self.seams] if self.seams else [])]
-
-    @property
     def paths(self) -> list[str]:
-        """The node of each of the `parts`."""
-        return [f"/{name}" for name in (*(self.names or [""]), *([SEAMS] if self.seams else []))]
+        """The node of each state."""
+        return [f"/{name}" for name in self.names or [""]]
 
-    def with_parts(self, parts: list[State]) -> "Mosaic":
-        count = len(self.states)
-        return replace(self, states=parts[:count], seams=parts[count] if self.seams else None)
+    def mapped(self, change: Callable[[State], State]) -> Self:
+        return replace(self, states=[change(state) for state in self.states])
 
-    def without_history(self) -> "Mosaic":
+    def without_history(self) -> Self:
         return self.mapped(lambda state: replace(state, history=None))
 
     def columns(self) -> list[np.ndarray | slice]:
-        """Where each state's points are among the model's."""
+        """Where each state's points are among the mosaic's."""
         return [columns_of(state.grid_points, self.grid_points) for state in self.states]
+
+    def owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each point: the state that holds it, and its place among that state's points."""
+        owner, place = np.empty((2, len(self.grid_points)), int)
+        for number, columns in enumerate(self.columns()):
+            owner[columns] = number
+            place[columns] = np.arange(len(self.states[number].grid_points))
+        return owner, place
 
 
 def columns_of(part: GridPoints, whole: GridPoints) -> np.ndarray | slice:

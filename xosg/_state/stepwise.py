@@ -12,18 +12,16 @@ from numpy import ndarray
 
 from xosg._coords import cf
 from xosg._coords.times import Calendar
-from xosg._model.shared import SharedSums
 from xosg._numerics.stored import Arrays, stored
 from xosg._state import checks
 from xosg._state.checks import damaged
 from xosg._state.history import History
 from xosg._state.series import Series
-from xosg._state.state import Provisional, State
+from xosg._state.state import State
 from xosg.errors import StateError
 
 _CHECKSUMS, _CHECKED = "history_checksum", "osg_checked"
 _MEMBERS, _MEMBER_DIMS = "provisional_members", ("osg_provisional", "osg_member", "osg_field")
-_FINAL = "final_"
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ def _time_checksums(times: ndarray, flags: ndarray) -> ndarray:
 def history_names(state: State) -> list[str]:
     return [
         f"{name}_{kind}"
-        for kind in ("mean", state.method.spread_name)
+        for kind in ("mean", "residual_spread" if state.spec.is_paper else "spread")
         for name in state.layout.names
     ]
 
@@ -58,7 +56,7 @@ def write_history(state: State) -> dict[str, xr.Variable]:
     layout, grid = state.layout, state.grid_points.grid
     what = (
         "standard deviation of members (divisor R - 1)"
-        if state.method.stores_whole_spread
+        if not state.spec.is_paper
         else "root mean square residual"
     )
     attrs = [
@@ -110,7 +108,9 @@ def read_history(data: xr.Dataset, state: State) -> History:
     if not data.indexes[layout.time].is_monotonic_increasing:
         raise damaged(f"{layout.time} is out of order")
     if len(times) and Calendar.of(times).dated != state.timeline.calendar.dated:
-        raise StateError(f"The state's {layout.time} is not decoded. Open it with xosg.open_state.")
+        raise StateError(
+            f"The state's {layout.time} is not decoded.", advice="Open it with xosg.open_state."
+        )
     count = len(layout.quantities)
     checksums: list[ndarray | None] = [None] * (2 * count)
     if state.format > 1:
@@ -141,7 +141,9 @@ def write_provisional(state: State) -> tuple[dict[str, xr.Variable], checks.Chec
         return {}, {}
     assert held.members.checksums is not None
     steps, step_checks = checks.write_arrays([_HeldSteps(held.timestamps, held.members.checksums)])
-    final, final_checks = checks.write_arrays([held.final_record, held.final_shared], _FINAL)
+    final, final_checks = checks.write_arrays(
+        [held.final.anomalies, held.final.climate], checks.FINAL
+    )
     grid = state.grid_points.grid
     members = held.members.variable(
         [*_MEMBER_DIMS, *grid.dims], {"long_name": "members at provisional steps"}, grid.mapping
@@ -149,20 +151,16 @@ def write_provisional(state: State) -> tuple[dict[str, xr.Variable], checks.Chec
     return {_MEMBERS: members} | steps | final, step_checks | final_checks
 
 
-def read_provisional(data: xr.Dataset, state: State, listed: checks.Checks) -> Provisional | None:
-    if not (arrays := checks.read_arrays(data, _HeldSteps.declarations(), listed)):
+def read_held_members(
+    data: xr.Dataset, state: State, listed: checks.Checks
+) -> tuple[ndarray, Series] | None:
+    """The timestamps and members of any provisional steps."""
+    if (steps := checks.read_any(_HeldSteps, data, listed)) is None:
         return None
-    steps, method, grid = _HeldSteps.from_arrays(arrays), state.method, state.grid_points.grid
-    declared = [*method.record_type.declarations(), *SharedSums.declarations()]
-    final = checks.read_arrays(data, declared, listed, _FINAL)
-    shape = [len(steps.timestamps), method.members, method.fields, *grid.shape]
+    grid = state.grid_points.grid
+    shape = [len(steps.timestamps), state.spec.members, state.spec.fields, *grid.shape]
     members = checks.shaped(data, _MEMBERS, [*_MEMBER_DIMS, *grid.dims], shape)
-    return Provisional(
-        timestamps=steps.timestamps,
-        members=Series.of_variable(members, state.grid_points, steps.checksums),
-        final_record=method.read_record(final, state.layout.dtype),
-        final_shared=SharedSums.from_arrays(final),
-    )
+    return steps.timestamps, Series.of_variable(members, state.grid_points, steps.checksums)
 
 
 def series_of(state: State) -> dict[str, Series]:

@@ -11,6 +11,7 @@ from numpy import ndarray
 from xosg._state import stepwise
 from xosg._state.series import Series, Stored
 from xosg._state.state import Mosaic, State
+from xosg._statistics.statistics import unstored_variance
 from xosg._store import quantise
 
 _CHUNK_BYTES = 2**21
@@ -50,7 +51,7 @@ class Column:
 def columns_of(mosaic: Mosaic) -> list[Column]:
     return [
         Column(path, name, series)
-        for path, state in zip(mosaic.paths, mosaic.parts, strict=True)
+        for path, state in zip(mosaic.paths, mosaic.states, strict=True)
         for name, series in stepwise.series_of(state).items()
     ]
 
@@ -92,7 +93,7 @@ def compacted(state: State, done: int) -> State:
         new = replace(series, pieces=(_Rounded(series, rounding, done),), order=None)
         return new if series.checksums is None else new.with_checksums(series.checksums[:done])
 
-    unstored = state.method.variance_beyond_spread(state.record)
+    unstored = unstored_variance(state.spec, state.statistics)
     parts = zip(history.means, history.spreads, state.layout.slices(), strict=True)
     means = [
         rounded(mean, partial(_rounded_mean, mean, spread, unstored[fields]))

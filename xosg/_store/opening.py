@@ -89,7 +89,7 @@ def _opened(source: Path, version: str) -> Opened:
     except BaseException:
         close()
         raise
-    for state in mosaic.parts:
+    for state in mosaic.states:
         for series in stepwise.series_of(state).values():
             (piece,) = series.pieces
             assert isinstance(piece, Stored)

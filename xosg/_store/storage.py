@@ -13,7 +13,7 @@ import xarray as xr
 
 from xosg._readers.files import PathLike, file_format
 from xosg._runtime import require, warn
-from xosg._state import containers
+from xosg._state import containers, models
 from xosg._state.state import Mosaic
 from xosg._store import atomic, backups, netcdf, superseding, zarr_store
 from xosg._store.opening import Opened, open_mosaic
@@ -34,7 +34,7 @@ class _Keep:
 def save(mosaic: Mosaic, path: PathLike, compact: bool) -> None:
     """Write beside the target, sync and rename. A name ending in .zarr is a Zarr store."""
     target = atomic.resolved(path)
-    _replace(target, partial(_draft_state, mosaic, target, compact))
+    _replace(target, partial(_draft_state, models.with_models(mosaic), target, compact))
 
 
 def write(data: xr.Dataset, path: PathLike) -> None:

@@ -9,6 +9,7 @@ from numpy import ndarray
 from xosg._numerics import runs
 from xosg._state.history import History
 from xosg._state.state import Mosaic, State
+from xosg._statistics.statistics import unstored_variance
 from xosg._store import quantise
 from xosg._store.columns import steps_in_place
 from xosg.errors import InputError, StateError
@@ -60,10 +61,9 @@ def _stamps(state: State, history: History) -> ndarray:
 
 def _provisional_stamps(state: State) -> ndarray:
     """As far as the state knows them."""
-    if state.provisional:
-        return state.provisional.timestamps
-    history = state.history
-    return _stamps(state, history)[history.provisional] if history else np.empty(0, np.int64)
+    history, none = state.history, np.empty(0, np.int64)
+    flagged = _stamps(state, history)[history.provisional] if history else none
+    return np.union1d(flagged, state.provisional.timestamps if state.provisional else none)
 
 
 def _lacking_steps(old: State, new: State) -> Loss | None:
@@ -74,7 +74,7 @@ def _lacking_steps(old: State, new: State) -> Loss | None:
         return Loss(f"{count:,} step{'s' * int(count > 1)} that this state lacks")
     stale = timeline.step_indices(np.setdiff1d(_provisional_stamps(new), _provisional_stamps(old)))
     # A state that knows only how many of its steps are provisional may have these among them.
-    unknown = int(old.shared.provisional_steps) - len(_provisional_stamps(old))
+    unknown = int(old.statistics.climate.provisional_steps) - len(_provisional_stamps(old))
     if (count := runs.within(ours, stale).sum() - unknown) > 0:
         return Loss(f"final values at {count:,} steps that are provisional in this state")
     return None
@@ -98,7 +98,7 @@ def _other_history(old: State, new: State, ours: ndarray, theirs: ndarray, path:
     """Steps known to be the same are not read. Others may differ as by a compact save."""
     assert old.history
     assert new.history
-    unstored = old.method.variance_beyond_spread(old.record)
+    unstored = unstored_variance(old.spec, old.statistics)
     for index, (quantity, fields) in enumerate(old.layout.slices()):
         twin = new.layout.names.index(quantity.name)
         before = old.history.means[index], old.history.spreads[index]
@@ -125,8 +125,8 @@ def _other_history(old: State, new: State, ours: ndarray, theirs: ndarray, path:
 
 def _other_sums(old: State, new: State) -> bool:
     """Without a history, the evidence is Σ spread² at each point, which more steps only add to."""
-    ours = (old.provisional.final_shared if old.provisional else old.shared).climate
-    theirs = new.shared.climate
+    ours = (old.provisional.final if old.provisional else old.statistics).climate
+    theirs = new.statistics.climate
     fields = [new.layout.fields.index(field) for field in old.layout.fields]
     before, after = ours.variance[0], theirs.variance[0][fields]
     if ours.gram[0, 0] == theirs.gram[0, 0]:

@@ -1,0 +1,159 @@
+"""From a model to members: draw anomalies, scale them, add the mean, and keep to the bounds."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._advice import option
+from xosg._coords.grids import GridPoints
+from xosg._coords.times import Timeline
+from xosg._emulate.anomalies import Anomalies, anomalies_of
+from xosg._emulate.interpolated import InterpolatedAnomalies, interpolated
+from xosg._emulate.maps import MEAN, SPREAD
+from xosg._emulate.mean_and_spread import MeanAndSpread
+from xosg._emulate.target import Target, by_region
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.source import split
+from xosg._model import bounds, censoring
+from xosg._model.noise import segment_slices
+from xosg._numerics.bits import SEGMENT
+from xosg._runtime import emit
+from xosg._state import notes
+from xosg._state.state import Mosaic
+from xosg.errors import InputError
+
+# Members are drawn in batches that need about this many values, or as many as they give.
+_BATCH_VALUES = 12_000_000
+
+
+@dataclass(frozen=True)
+class MemberGenerator:
+    """All that is needed to draw any members at any steps, on whichever thread or worker."""
+
+    anomalies: Anomalies | InterpolatedAnomalies
+    layout: Layout
+    grid_points: GridPoints
+    seed: int
+    match: bool
+    values_a_step: int  # of the regions drawn from or of the result, whichever is more
+
+    def empty(self, members: int, steps: int) -> list[ndarray]:
+        """For each variable, (member, time, level, cell)."""
+        size = self.grid_points.grid.size
+        return [np.empty((members, steps, q.fields, size), q.dtype) for q in self.layout.quantities]
+
+    def fill(self, out: list[ndarray], about: MeanAndSpread, first: int, window: slice) -> None:
+        """Draw members from `first` on, into arrays shaped as `empty` makes them.
+
+        A small result may come of a large model, so the members are taken a few at a time.
+        """
+        size, steps = len(self.layout.fields) * len(self.grid_points), window.stop - window.start
+        # Interpolating holds all the steps at once. Otherwise they come a segment at a time.
+        held = size if isinstance(self.anomalies, InterpolatedAnomalies) else 1
+        for part in split(0, steps, max(_BATCH_VALUES // held, SEGMENT)):
+            rows = slice(window.start + part.start, window.start + part.stop)
+            timestamps, (mean, spread) = about.timestamps[rows], about.read(rows)
+            # The VAR runs through all steps between, and has about a quarter of the values.
+            run = int(np.ptp(about.timeline.step_indices(timestamps))) + 2 * SEGMENT
+            a_member = max(held * len(timestamps), self.values_a_step * run // 4)
+            room = max(_BATCH_VALUES, len(out[0]) * steps * size * (held == 1))
+            most = max(room // a_member, self.layout.members if self.match else 1)
+            for some in split(0, len(out[0]), most):
+                arrays = [array[some, part] for array in out]
+                self._draw(arrays, first + some.start, about.timeline, timestamps, mean, spread)
+
+    def _draw(
+        self,
+        out: list[ndarray],
+        first: int,
+        timeline: Timeline,
+        timestamps: ndarray,
+        mean: ndarray,
+        spread: ndarray | None,
+    ) -> None:
+        from xosg._numerics import kernels
+
+        source, group = self.anomalies, self.layout.members if self.match else 1
+        members = np.arange(first - first % group, -(-(first + len(out[0])) // group) * group)
+        step_indices, phases = (
+            timeline.step_indices(timestamps),
+            timeline.calendar.phases(timestamps),
+        )
+        segments = segment_slices(step_indices)
+        scales = (
+            source.usual_scales(self.seed, members, step_indices, phases, mean)
+            if spread is None
+            else (source.scale(spread[steps, None]) for steps in segments)
+        )
+        drawn = source.draw(self.seed, members, step_indices, timeline.runs)
+        for steps, (values, steady), scale in zip(segments, drawn, scales, strict=True):
+            values *= scale
+            if steady is not None:
+                values += steady
+            values = values.astype(mean.dtype, order="C", copy=False)
+            self._about(mean[steps, None], values, scale)
+            if self.match and spread is not None:
+                self._match(values, mean[steps, None], spread[steps, None])
+            for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
+                for member, own in enumerate(array, start=first - members[0]):
+                    kernels.lay_out(
+                        values, member, fields.start, self.grid_points.cells, own[steps]
+                    )
+
+    def _about(self, mean: ndarray, anomalies: ndarray, scale: ndarray) -> None:
+        """Put anomalies about the mean, in place, within each field's bounds."""
+        source = self.anomalies
+        # Matching keeps to the bounds itself, and needs members that are not tied on them.
+        bounded = [] if self.match else bounds.bounded_fields(source.limits).tolist()
+        spread = source.total_spread(scale) if bounded else scale
+        for field, (limits, power) in enumerate(zip(source.limits, source.powers, strict=True)):
+            own, centre = anomalies[:, :, field], mean[:, :, field]
+            if field in bounded:
+                own[...] = censoring.bounded(
+                    own,
+                    centre,
+                    spread[:, :, field],
+                    limits,
+                    power=power,
+                    members=self.layout.members,
+                )
+            else:
+                own += centre
+
+    def _match(self, values: ndarray, mean: ndarray, spread: ndarray) -> None:
+        size = self.layout.members
+        for start, (field, limits) in product(
+            range(0, values.shape[1], size), enumerate(self.anomalies.limits.tolist())
+        ):
+            group = values[:, start : start + size, field]
+            group[...] = bounds.matched(group, mean[:, :, field], spread[:, :, field], *limits)
+
+
+def generator_of(
+    mosaic: Mosaic, target: Target, about: MeanAndSpread, *, seed: int, match: bool = False
+) -> MemberGenerator:
+    if match and (mosaic.first.spec.is_paper or about.spread is None):
+        raise InputError(
+            option("match", True)
+            + " needs the whole spread: a state of "
+            + option("method", "moments")
+            + " and, with "
+            + MEAN
+            + ", a "
+            + SPREAD
+            + " too."
+        )
+    at_points, states = (
+        anomalies_of(mosaic, target),
+        [mosaic.states[k] for k in by_region(mosaic, target)],
+    )
+    for fault in notes.faults(states, [region.model for region in at_points.regions]):
+        emit(fault)
+    notes.warn_if_short(mosaic)
+    anomalies = (
+        interpolated(mosaic, target, at_points, about.timeline) if target.weights else at_points
+    )
+    size = max(sum(state.spec.fields * len(state.grid_points) for state in states), target.size)
+    return MemberGenerator(anomalies, target.layout, target.grid_points, seed, match, size)

@@ -1,0 +1,150 @@
+"""What stitches a mosaic's regions, from its seams' sums. `_model/stitch.py` has the idea."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+from numpy import ndarray
+
+from xosg._estimate import vecchia
+from xosg._estimate.yule_walker import upper_factor
+from xosg._model.model import AnomalyProcess
+from xosg._model.residual import LocalResidual
+from xosg._model.stitch import SeamModel, StitchedProcess
+from xosg._model.var import Var
+from xosg._model.vecchia import Filter
+from xosg._numerics.arrays import ratio
+from xosg._numerics.bits import SEGMENT
+from xosg._statistics.seams import SeamGeometry, SeamSums
+from xosg._statistics.spec import ModelSpec
+
+# This many independent maps measure a gain, as a ratio on the same maps, to about a per cent.
+_PROBES = 2048
+# Weights below this are dropped, so that a site depends only on the regions about it.
+_NEGLIGIBLE = 0.01
+# A mixture of area means that the sources at the means move less than this is not held.
+_RCOND = 0.02
+
+
+def seam_model(
+    geometry: SeamGeometry, spec: ModelSpec, sums: SeamSums, means: AnomalyProcess
+) -> SeamModel:
+    """A border point's source is σ_across / σ_within · its shock within − its shock across."""
+    sets, border = geometry.sets, geometry.border
+    points, count = len(geometry.region), len(geometry.points_of)
+    order = np.r_[points + np.arange(count), geometry.order]
+    rank = np.argsort(order)
+    parents = np.where(sets.parents < 0, -1, rank[sets.parents])[geometry.order]
+    parents = np.pad(parents, [(count, 0), (0, 0)], constant_values=-1)
+    columns = np.hstack([sets.members[points:], sets.members[border]])
+    rows = np.repeat(rank[border], columns.shape[1])
+    weights, sources = [], []
+    for products, correlations in zip(sums.local, _correlations(geometry, spec, sums), strict=True):
+        fitted, left = vecchia.regressions(sets, correlations)
+        weights.append(np.pad(fitted[geometry.order], [(count, 0), (0, 0)]))
+        shock = np.column_stack([-fitted, np.ones(len(fitted))])
+        rescaled = shock[points:] * (left[border] / left[points:])[:, None]
+        values = np.hstack([rescaled, -shock[border]]).ravel()
+        at_borders = scipy.sparse.csr_array(
+            (values, (rows, columns.ravel())), (points + count, points + 2 * count)
+        )
+        averaging = _averaging(geometry, np.sqrt(sets.squares(products)))[:, order]
+        sources.append(_with_means_held(at_borders, averaging, parents, weights[-1]))
+    stacked = scipy.sparse.vstack(sources, format="csr")
+    return SeamModel(
+        means=means,
+        filter=Filter(parents, np.stack(weights), np.ones((len(order), 1, 1))),
+        source_weights=stacked.data,
+        source_inputs=stacked.indices,
+        source_starts=stacked.indptr,
+        rank=rank,
+        region=geometry.region,
+        gains=np.full((spec.fields, points), np.nan),
+    )
+
+
+def _correlations(geometry: SeamGeometry, spec: ModelSpec, sums: SeamSums) -> ndarray:
+    pairs = geometry.sets.pairs
+    first, second = np.vstack([geometry.vectors, geometry.regions.vectors])[pairs.T]
+    chords = np.linalg.norm(first - second, axis=1)
+    # A mean lies nowhere in particular; this keeps it apart from the point at its centre.
+    with_mean = (pairs >= len(geometry.region)).sum(axis=1) == 1
+    chords[with_mean] = np.hypot(chords[with_mean], np.median(chords[with_mean]))
+    maps = (spec.members - 1) * sums.means.steps
+    return vecchia.shrink(vecchia.correlations(geometry.sets, sums.local), chords, maps)
+
+
+def _averaging(geometry: SeamGeometry, size: ndarray) -> "scipy.sparse.csr_array":
+    """(region, point or mean): each area mean from its points, all in units of their `size`."""
+    region, area = geometry.region, geometry.weights
+    points = np.arange(len(region))
+    shares = area / np.bincount(region, area)[region]
+    weights = shares * ratio(size[points], size[len(region) + region])
+    return scipy.sparse.csr_array((weights, (region, points)), (region.max() + 1, len(size)))
+
+
+def _with_means_held(
+    at_borders: "scipy.sparse.csr_array",
+    averaging: "scipy.sparse.csr_array",
+    parents: ndarray,
+    weights: ndarray,
+) -> "scipy.sparse.csr_array":
+    """Add sources at the means, such that each region's area mean becomes the shared one.
+
+    With δ = H s and the area means A δ, the sources at the means solve
+    (A H)_means s_means = shared − own − (A H)_borders s_borders.
+    """
+    count, size = averaging.shape
+    # SciPy 1.14's triangular solver takes only 32-bit indices.
+    parents = parents.astype(np.int32)
+    rows, exists = np.indices(parents.shape, np.int32)[0], parents >= 0
+    regress = scipy.sparse.csr_array(
+        (weights[exists], (parents[exists], rows[exists])), (size, size)
+    )
+    system = scipy.sparse.csr_array(scipy.sparse.eye_array(size) - regress)
+    responses, leaks = [], []
+    for start in range(0, count, SEGMENT):
+        wanted = averaging[start : start + SEGMENT].toarray().T
+        response = scipy.sparse.linalg.spsolve_triangular(system, wanted, lower=False).T
+        responses.append(response[:, :count])
+        leaks.append(_without_small(response @ at_borders, _NEGLIGIBLE / 30))
+    identity = scipy.sparse.eye_array(count)
+    change = scipy.sparse.hstack(
+        [scipy.sparse.csr_array((count, size - count)), -identity, identity]
+    )
+    inverse = _without_small(np.linalg.pinv(np.vstack(responses), rcond=_RCOND), _NEGLIGIBLE)
+    at_means = inverse @ (change - scipy.sparse.vstack(leaks))
+    return scipy.sparse.vstack([at_means, at_borders[count:]], format="csr")
+
+
+def _without_small(matrix: ndarray, least: float) -> "scipy.sparse.csr_array":
+    return scipy.sparse.csr_array(matrix * (np.abs(matrix) > least))
+
+
+def restoring_gain(stitched: StitchedProcess) -> ndarray:
+    """√(variance before / variance after), at each (field, point) that is stitched.
+
+    The regressions are only close to the regions' own laws, least so after a short record. The
+    change is measured on independent maps, with a fixed seed.
+    """
+    maps = replace(stitched, processes=[(_without_memory(p), n) for p, n in stitched.processes])
+    before = after = np.zeros(1)
+    for values, inputs in maps.unstitched(0, np.arange(1), np.arange(_PROBES)):
+        before = before + np.einsum("sfp,sfp->fp", values, values)
+        stitched.stitch(inputs, values)
+        after = after + np.einsum("sfp,sfp->fp", values, values)
+    return np.sqrt(ratio(before, after))
+
+
+def _without_memory(process: AnomalyProcess) -> AnomalyProcess:
+    """With the same law at each step, and independent steps."""
+    correlation, residual = process.correlation, process.residual
+    assert correlation is not None
+    assert isinstance(residual, LocalResidual | None)
+    var = Var(np.empty((0, *correlation.shape)), upper_factor(correlation.astype(float)), 0)
+    return replace(
+        process,
+        var=var.astype(correlation.dtype),
+        slow=None,
+        residual=residual and residual.without_memory(),
+    )

@@ -1,1 +1,0 @@
-"""The default method, one module for each of its parts."""

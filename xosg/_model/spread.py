@@ -1,0 +1,101 @@
+"""From an ensemble's own spread d, or from the climatology's, to the scale to draw with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.noise import Noise, Use
+from xosg._model.simulate import simulate
+from xosg._model.var import Mixture
+from xosg._numerics.stored import Arrays, number, stored
+
+# This many random waves give a correlation to within about a tenth.
+_WAVES = 48
+
+
+@dataclass(frozen=True)
+class SpreadBlend(Arrays):
+    """The default method's member is mean + ŝ·e, with e of unit variance.
+
+    A few members measure d poorly, so ŝ² = v + w (d² − v), where v is the mean of d² over time.
+    """
+
+    floor: ndarray = stored("floor", "field point", "variance (1 - w) v that d does not touch")
+    weight: ndarray = stored("weight", "field point", "weight w of the ensemble's own variance")
+    largest_gain: float = number("largest_gain", "most by which that variance is multiplied")
+
+    def scale(self, spread: ndarray) -> ndarray:
+        """ŝ from d (..., field, point), but no more than d leaves plausible: none stays none."""
+        # As a ratio, since the square of a float32 may be out of its range.
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            gain = np.square(np.sqrt(self.floor).astype(spread.dtype) / spread)
+        gain += self.weight.astype(spread.dtype)
+        return spread * np.sqrt(np.fmin(gain, self.largest_gain, out=gain), out=gain)
+
+    def total_spread(self, scale: ndarray) -> ndarray:
+        """The standard deviation of anomalies that are drawn with this scale."""
+        return scale
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        cells = np.ix_(fields, points)
+        return replace(self, floor=self.floor[cells], weight=self.weight[cells])
+
+
+@dataclass(frozen=True)
+class ResidualSpread(Arrays):
+    """Equation 1: a Slepian part of constant variance, and white noise of the stored spread σ."""
+
+    slepian_variance: ndarray = stored("slepian", "field point", "variance of the Slepian part")
+
+    def scale(self, spread: ndarray) -> ndarray:
+        return spread
+
+    def total_spread(self, scale: ndarray) -> ndarray:
+        """√(σ² + the Slepian part's variance), since the two parts are independent."""
+        return np.sqrt(np.square(scale) + self.slepian_variance.astype(scale.dtype))
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        return type(self)(self.slepian_variance[np.ix_(fields, points)])
+
+
+@dataclass(frozen=True)
+class SpreadNoise(Arrays):
+    """Random factors on a climatological spread, which restore the tails that weather would add.
+
+    A factor is exp(√λ z − λ), for a normal field z that is smooth in space and time, and each
+    member's own. By the lognormal's moments, its mean square is 1 and its mean fourth power is
+    exp(4λ); and two factors whose z correlate by ρ weaken a correlation by exp(−λ (1 − ρ)).
+    """
+
+    log_variance: ndarray = stored("log_variance", "field point", "variance of a factor's log")
+    ar1: float = number("ar1", "correlation of that log from step to step")
+    length: float = number("length", "chord over which it is correlated, on the unit sphere")
+    vectors: ndarray = stored("position", "point axis", "position on the unit sphere")
+
+    @cached_property
+    def patterns(self) -> ndarray:
+        """(pattern, point): cos k·x and sin k·x, for k ~ N(0, I / length²).
+
+        By Bochner's theorem, points a chord c apart correlate by about exp(−c² / 2 length²).
+        """
+        wave_numbers = Noise(0, 0, np.dtype(float)).normals(Use.PROBE, 1, 0, (_WAVES, 3))
+        phases = wave_numbers @ self.vectors.T / self.length
+        return np.vstack([np.cos(phases), np.sin(phases)]) / np.sqrt(_WAVES)
+
+    def at(self, fields: ndarray, points: ndarray) -> Self:
+        log_variance = self.log_variance[np.ix_(fields, points)]
+        return replace(self, log_variance=log_variance, vectors=self.vectors[points])
+
+    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
+        """(time, member, field, point), one segment after another."""
+        ones = np.ones(len(self.patterns))
+        process = Mixture(self.ar1 * ones[None], (1 - self.ar1**2) * ones, np.diag(ones))
+        process = process.astype(noise.dtype)
+        patterns, log_variance = (a.astype(noise.dtype) for a in (self.patterns, self.log_variance))
+        for segment in simulate(process, noise, Use.SPREAD, members, step_indices, None):
+            z = (segment.reshape(-1, len(ones)) @ patterns).reshape(*segment.shape[:2], 1, -1)
+            yield np.exp(np.sqrt(log_variance) * z - log_variance)

@@ -1,0 +1,119 @@
+"""A mosaic's models: those that it has stored, or else estimates from its statistics.
+
+Only this module calls `_estimate`, and imports it only then. So a saved state draws the same
+members whatever becomes of the estimator.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+from numpy import ndarray
+
+from xosg._model.model import Model
+from xosg._model.stitch import SeamModel, StitchedProcess, stitched_process
+from xosg._runtime import blas_for, release_memory, threaded_map
+from xosg._state import notes
+from xosg._state.cache import remembered
+from xosg._state.state import FORMAT, Mosaic, Seams
+from xosg.errors import NotEnoughDataError
+
+# Seams that an older mosaic has gained are used once they have this many steps and maps. With
+# fewer, the area means that they give would be worse than the regions' own.
+_FEWEST_STEPS, _FEWEST_MAPS = 16, 100
+
+
+def fingerprints(mosaic: Mosaic) -> list[str | None]:
+    return [node.fingerprint for node in (*mosaic.states, mosaic.seams) if node]
+
+
+def models_of(mosaic: Mosaic, numbers: Iterable[int] | None = None) -> dict[int, Model]:
+    """Of these regions, or of all."""
+    numbers = list(range(len(mosaic.states)) if numbers is None else numbers)
+    found = list(threaded_map(partial(model_of, mosaic), numbers))
+    if len(found) > 1:
+        release_memory()
+    return dict(zip(numbers, found, strict=True))
+
+
+def model_of(mosaic: Mosaic, number: int) -> Model:
+    state = mosaic.states[number]
+    size = state.statistics.nbytes + state.basis.values.nbytes  # about that of the model
+    return state.model or remembered(
+        number, fingerprints(mosaic), partial(_estimated, mosaic, number), size
+    )
+
+
+def _estimated(mosaic: Mosaic, number: int) -> Model:
+    from xosg._estimate import bounds
+    from xosg._estimate.estimate import estimate
+
+    state = mosaic.states[number]
+    if state.spec.is_paper and (short := notes.short_record(state)):
+        raise NotEnoughDataError(short.problem, advice=short.advice)
+    if state.format == 1 and not state.spec.is_paper:
+        from xosg._legacy.format1 import estimate
+    # All regions share the law at a bound, so that no seam shows.
+    censoring = reduce(add, (one.statistics.climate.censoring for one in mosaic.states))
+    with blas_for(state.spec.entries):
+        return estimate(
+            state.spec,
+            state.statistics,
+            limits=state.limits,
+            powers=bounds.powers(censoring, state.limits),
+            steps_a_day=state.timeline.steps_a_day,
+        )
+
+
+def seam_model(mosaic: Mosaic) -> SeamModel | None:
+    """None if the regions are drawn apart."""
+    if (seams := mosaic.seams) is None:
+        return None
+    steps = seams.sums.means.steps
+    few = steps < _FEWEST_STEPS or steps * (seams.spec.members - 1) < _FEWEST_MAPS
+    if seams.model or (few and steps < mosaic.first.steps):
+        return seams.model
+    return remembered(
+        "seams", fingerprints(mosaic), partial(_estimated_seams, seams), seams.sums.nbytes
+    )
+
+
+def _estimated_seams(seams: Seams) -> SeamModel:
+    from xosg._estimate.estimate import estimate_seams
+
+    with blas_for(seams.spec.entries):
+        return estimate_seams(seams.geometry, seams.spec, seams.sums)
+
+
+def stitched(
+    mosaic: Mosaic, seams: SeamModel, models: dict[int, Model], fields: ndarray, points: ndarray
+) -> StitchedProcess:
+    """The process at these fields and points. `models` gains those of the regions that it needs."""
+    assert mosaic.seams
+    stitch, cells = seams.at(fields, points, mosaic.first.spec.dtype), np.ix_(fields, points)
+    models |= models_of(mosaic, sorted(stitch.drawn.keys() - models.keys()))
+    regions = {k: (models[k].process, mosaic.states[k].stream) for k in stitch.drawn}
+    means = seams.means, mosaic.seams.stream
+    process = stitched_process(stitch, regions, means, mosaic.owners()[1])
+    if np.isnan(seams.gains[cells]).any():
+        from xosg._estimate.seams import restoring_gain
+
+        seams.gains[cells] = restoring_gain(process)
+    return replace(process, gain=seams.gains[cells].astype(mosaic.first.spec.dtype))
+
+
+def with_models(mosaic: Mosaic) -> Mosaic:
+    """As it is saved. Older formats have no place for a model, and too few steps give none."""
+    if mosaic.first.format == FORMAT:
+        with suppress(NotEnoughDataError):
+            models, joint, seams = models_of(mosaic), mosaic.seams, seam_model(mosaic)
+            if joint and seams:
+                if np.isnan(seams.gains).any():
+                    stitched(mosaic, seams, models, *map(np.arange, seams.gains.shape))
+                joint = replace(joint, model=seams)
+            states = [replace(state, model=models[k]) for k, state in enumerate(mosaic.states)]
+            return replace(mosaic, states=states, seams=joint)
+    return mosaic
