@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,7 +8,7 @@ from scipy import stats
 from statsmodels.tsa.api import VAR, pacf
 
 import xosg
-from xosg.errors import InputError, NotEnoughDataError
+from xosg.errors import HeavyTailWarning, InputError, NotEnoughDataError
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -101,3 +103,19 @@ def test_a_description_matches_xarray_and_shows_a_control():
     ]:
         np.testing.assert_allclose(value, expected, atol=1e-8)
     assert found.member_spread[0] < 0.7 * found.member_spread[1:].min()
+
+
+def test_a_recommendation_can_be_passed_to_a_fit_as_it_is(ds):
+    modes = ds.osg.choose_modes(modes=[3, 5], seed=0).recommended
+    order = ds.osg.choose_order(modes=modes, max_order=3).recommended
+    state = ds.osg.fit(modes=modes, order=order)
+    assert (state.sizes["mode"], state.order) == (modes.item(), order.item())
+
+
+def test_choosing_the_order_keeps_quiet_about_the_papers_tails():
+    ds, basis = known_ensemble(h=0.35, steps=600)
+    with pytest.warns(HeavyTailWarning):
+        ds.osg.fit(basis, method="paper")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", HeavyTailWarning)
+        ds.osg.choose_order(basis, max_order=3)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xosg._model.bridge import Bridge, Ticks
+from xosg._model.bridge import Bridge, Ticks, products
 
 
 def test_the_bridge_has_the_covariance_of_an_ornstein_uhlenbeck_process():
@@ -37,3 +37,15 @@ def test_parents_are_drawn_first(seconds, position):
         assert {*tree.parents(tick)} <= drawn
         drawn.add(tick)
     assert tree.split(np.array([position]))[1][0] in drawn
+
+
+def test_the_variance_between_steps_is_that_at_them_beside_a_lasting_offset():
+    """The running mean is then only partly taken out, and overlaps with what is left."""
+
+    def process(tick, steps):
+        random = np.random.default_rng(tick)
+        return (random.normal(size=(100, 4000, 1)) + 0.35 * random.normal(size=(4000, 1)))[steps]
+
+    bridge = Bridge.of(Ticks.of(7200), products(process(9, np.arange(100))), has_slow_part=True)
+    drawn = bridge.draw(np.arange(20, 80, 0.5), process)
+    assert drawn[1::2].var() / drawn[::2].var() == pytest.approx(1, abs=0.012)

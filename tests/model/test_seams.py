@@ -5,6 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xosg
+from xosg._emulate.anomalies import anomalies_of
+from xosg._emulate.target import target_of
+from xosg._state import containers
 from xosg.errors import StateError
 
 
@@ -40,7 +43,18 @@ def test_correlation_runs_across_seams_and_the_whole_mean_keeps_its_spread(globe
     )
     assert ours / theirs == pytest.approx(1, abs=0.1)
     at_points = anomalies(drawn).std(["number", "time"]) / anomalies(ds.u10).std(["number", "time"])
-    assert at_points.median() == pytest.approx(1, abs=0.03)
+    border = sum(region != region.roll({dim: step}) for dim in region.dims for step in (-1, 1)) > 0
+    for points in (border, ~border):
+        assert ((at_points.where(points) - 1) ** 2).mean() ** 0.5 < 0.04
+
+
+def test_stitching_leaves_every_point_its_variance():
+    """After a short record, the regressions across a border are far from the regions' own laws."""
+    ds = xosg.tutorial.synthetic_ensemble(10, members=6, box=(0, 7, 40, 45), spacing=1)[["u10"]]
+    mosaic = containers.from_xarray(ds.osg.fit_mosaic(4, modes=3, order=0, marginal="gaussian"))
+    segments = anomalies_of(mosaic, target_of(mosaic)).draw(1, np.arange(16), np.arange(512), None)
+    unit = np.concatenate([values for values, _ in segments])
+    np.testing.assert_allclose(unit.std(axis=(0, 1)), 1, atol=0.05)
 
 
 def test_a_stitched_value_does_not_depend_on_the_request(globe):

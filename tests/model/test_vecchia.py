@@ -5,6 +5,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xosg
 from xosg._estimate import vecchia
 from xosg._model.noise import SEGMENT, Noise, Use
 from xosg._model.vecchia import Filter
@@ -106,3 +107,16 @@ def test_a_smooth_slanting_residual_keeps_its_texture(unstructured):
         return np.array([d.std() for d in (*diagonals, *differences)])
 
     np.testing.assert_allclose(roughness(drawn) / roughness(z), 1, atol=0.2)
+
+
+def test_the_texture_of_a_few_maps_is_not_memorised():
+    """Ten parents fit six maps exactly, and members would then be mixtures of those six."""
+    ds = xosg.tutorial.synthetic_ensemble(120, members=4, box=(0, 9, 40, 47), spacing=1)[["u10"]]
+    drawn = ds.isel(time=[0, 1]).osg.fit(modes=2).osg.emulate(300, seed=0)
+
+    def share_of_eight_patterns(members):
+        maps = (members.u10 - members.u10.mean("number")).values.reshape(-1, 80)
+        variances = np.linalg.eigvalsh(np.corrcoef(maps.T))
+        return variances[-8:].sum() / variances.sum()
+
+    assert share_of_eight_patterns(drawn) == pytest.approx(share_of_eight_patterns(ds), abs=0.12)
