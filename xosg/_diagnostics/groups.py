@@ -110,8 +110,8 @@ def paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> 
         notes.append(f"Steps with missing values are left out ({(~whole).sum():,}).")
     timestamps = data.timestamps[-steps:][whole]
     survey = Survey(layout, points, timeline, timestamps, [real.isel(np.flatnonzero(whole))])
-    seen = [] if state.history is None else timeline.calendar.timestamps(state.history.times)
-    if np.isin(timestamps, seen).all():
+    history = state.history
+    if history and np.isin(timestamps, timeline.calendar.timestamps(history.times)).all():
         keywords["time"] = timeline.calendar.times(timestamps)
     else:
         keywords |= _about_own_moments(mosaic, survey)

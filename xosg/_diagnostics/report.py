@@ -166,9 +166,7 @@ def _footnote(report: xr.Dataset, rest: str) -> str:
         if {"groups", "members", "steps", "period"} <= attrs.keys()
         else ""
     )
-    return sentences(
-        rest, "A ratio is of spreads, emulated over real.", how, attrs.get("notes", "")
-    )
+    return sentences(rest, _HOW_TO_READ, how, attrs.get("notes", ""))
 
 
 def number(value: float) -> str:
@@ -184,6 +182,7 @@ def _lines(frame: pd.DataFrame) -> list[tuple[list[str], str]]:
     ]
 
 
+_HOW_TO_READ = "A ratio is of spreads, emulated over real. Chance flags up to one sound row in 50."
 _HEADINGS = ["statistic", "ratio", "by chance", "verdict"]
 
 
