@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from datetime import date, timedelta
 
 import cftime
@@ -40,7 +40,9 @@ _SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+(.+)", re.IGNORECASE)
 # CDO's absolute time, which ICON writes: 20200131.25 is 6 am on 31 January.
 _ABSOLUTE = re.compile(r"(day|month|year) as %Y(%m)?(%d)?(\.%f)?")
 _LEAD = re.compile(r"lead|forecast_?(period|month)|^(l|step)\b")
-_NO_LEAD = re.compile(r"(?<!forecast[_ ])period|window|duration|interval|(?<![a-z])age|time_?scale")
+_NO_LEAD = re.compile(
+    r"(?<!forecast[_ ])period|window|duration|interval|(?<![a-z])age|time_?scale|length|b(ou)?nds"
+)
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ROUND_SECONDS = (86_400, 43_200, 21_600, 10_800, 3600, 1800, 900, 600, 300, 60, 10, 1)
 
@@ -72,6 +74,17 @@ def is_monthly_lead(name: Hashable, variable: xr.Variable) -> bool:
     return monthly and variable.dtype.kind in "iuf" and bool(_LEAD.search(_words(name, variable)))
 
 
+def leads_among(coords: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
+    """The leads of a forecast. Of several durations, those that are named as leads."""
+    found = {
+        name: own
+        for name, own in coords.items()
+        if (own.dtype.kind == "m" and (own.dims == (name,) or may_be_lead(name, own)))
+        or is_monthly_lead(name, own)
+    }
+    return {name: own for name, own in found.items() if _LEAD.search(_words(name, own))} or found
+
+
 def _like(variable: xr.Variable, values: ndarray) -> xr.Variable:
     attrs = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar", "dtype")}
     return xr.Variable(variable.dims, np.reshape(values, variable.shape), attrs)
@@ -80,7 +93,11 @@ def _like(variable: xr.Variable, values: ndarray) -> xr.Variable:
 def durations(name: Hashable, variable: xr.Variable) -> xr.Variable:
     """From numbers in hours, days and so on."""
     seconds = variable.values.astype(float) * _SECONDS[units_of(variable).lower()]
-    values = pd.to_timedelta(np.round(seconds.ravel(), 3), "s").values.astype("m8[ns]")
+    # xarray writes NaT as the least integer.
+    seconds = np.where(np.abs(variable.values.astype(float)) < 9e18, seconds, np.nan)
+    values = np.round(1000 * seconds).astype("m8[ms]")
+    if not (np.abs(seconds) > 9e9).any():
+        values = values.astype("m8[ns]")
     return _mended(name, _like(variable, values), variable.dtype, units_of(variable))
 
 
@@ -157,13 +174,16 @@ def add_months(start: ndarray, months: ndarray) -> ndarray:
     first, length = _in_month(own + whole, name)
     into = np.minimum(into, length - 86_400 + into % 86_400)
     later = first + into + np.round((months - whole) * length).astype(np.int64)
-    return _as_dates(later, calendar).reshape(shape)
+    return calendar.times(later).reshape(shape)
 
 
-def _as_dates(timestamps: ndarray, calendar: Calendar) -> ndarray:
-    if calendar.dtype != "cftime" and np.abs(timestamps).max(initial=0) > 9.2e9:
-        calendar = Calendar("proleptic_gregorian", "cftime")
-    return calendar.times(timestamps)
+def add_durations(start: ndarray, leads: ndarray) -> ndarray:
+    """By their stamps, since NumPy's own sum wraps round in 2262. Where either is NaT, so is it."""
+    calendar, known = Calendar.of(start), pd.notnull(start) & pd.notnull(leads)
+    if not known.all():
+        return start + leads
+    timestamps = sum(Calendar.of(own).timestamps(own.ravel()) for own in (start, leads))
+    return calendar.times(np.asarray(timestamps)).reshape(start.shape)
 
 
 def _absolute(numbers: ndarray, units: str, calendar: str) -> ndarray:
@@ -253,8 +273,8 @@ def from_digits(variable: xr.Variable) -> xr.Variable | None:
     digits = len(texts[0])
     if digits not in _DIGITS or (digits != 8 and of_a_day.any()):
         return None
-    if not all(len(text) == digits and "18" <= text[:2] <= "22" for text in texts):
+    if not all(len(text) == digits and "18" <= text[:2] <= "25" for text in texts):
         return None
     times = pd.to_datetime(texts, format=_DIGITS[digits], errors="coerce")
-    times += pd.to_timedelta(np.round(86_400 * of_a_day.astype(float)), "s")
+    times += np.round(86_400 * of_a_day.astype(float)).astype("m8[s]")
     return None if times.hasnans else _like(variable, times.values)

@@ -13,11 +13,20 @@ _NAMING = re.compile(
 )
 
 
+def text(raw: str | bytes) -> str:
+    """Bytes as UTF-8 or else, as older files have them, as Latin-1."""
+    raw = raw if isinstance(raw, bytes) else raw.encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
 def _plain(label: object) -> Label:
     if isinstance(label, np.number) and not isinstance(label, np.timedelta64):
         label = label.item()
     if isinstance(label, bytes):
-        label = label.decode(errors="replace")
+        label = text(label)
     return label if isinstance(label, int | float) else str(label)
 
 

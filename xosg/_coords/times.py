@@ -23,6 +23,8 @@ from xosg.errors import InputError
 _EPOCH = "seconds since 1970-01-01"
 _ZONED = re.compile(r"\d[T ]\d[\d:.]*\s*(Z|UTC|[-+]\d\d(:?\d\d)?)$")
 _DAY = 86_400
+# Nanoseconds in 64 bits reach this many seconds either side of 1970: from 1678 to 2262.
+_NANOSECOND_REACH = 2**63 // 10**9
 _DAYS_A_YEAR = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
 _UNDATED = ("numbers", "durations")
 # Steps that came only in ones and twos settle the time step once there are more than this many.
@@ -56,7 +58,7 @@ def in_utc(selection: object) -> object:
             return selection
         given = list(selection)
         plain = [in_utc(time) for time in given]
-        return selection if all(map(operator.is_, given, plain)) else np.array(plain, "M8[ns]")
+        return selection if all(map(operator.is_, given, plain)) else np.array(plain, "M8[us]")
     return selection
 
 
@@ -112,7 +114,19 @@ class Calendar:
             return (times.astype(f"{times.dtype.kind}8[ms]").astype(np.int64) + 500) // 1000
         return np.round(times.astype(float) * 1e6).astype(np.int64)
 
+    def holding(self, timestamps: ndarray, wider: "Calendar | None" = None) -> "Calendar":
+        """This calendar or, if its type cannot hold these stamps, `wider` or cftime's."""
+        if "[ns]" not in self.dtype or np.abs(timestamps).max(initial=0) < _NANOSECOND_REACH:
+            return self
+        if wider is not None and "[ns]" not in wider.dtype:
+            return wider
+        if self.dated:
+            return Calendar("proleptic_gregorian", "cftime")
+        return replace(self, dtype="timedelta64[s]")
+
     def times(self, timestamps: ndarray) -> ndarray:
+        if (wider := self.holding(timestamps)) != self:
+            return wider.times(timestamps)
         if self.dtype == "cftime":
             return np.asarray(cftime.num2date(timestamps, _EPOCH, self.name))
         if self.name == "numbers":
@@ -144,6 +158,19 @@ class Calendar:
         return np.column_stack([days % 1, days / _DAYS_A_YEAR.get(self.name, 365.2425) % 1])
 
 
+def _are_months(calendar: Calendar, timestamps: ndarray) -> bool:
+    """Each is on about the same day of its month. That day may change, as from file to file."""
+    intervals = np.diff(timestamps)
+    if np.median(intervals) < 27 * _DAY:
+        return False
+    months, days = calendar.months_and_days(timestamps)
+    if np.ptp(days) <= 2 or days.min() >= 28:
+        return bool(np.diff(months).all())
+    keep_day = (np.abs(np.diff(days)) <= 2) | (np.minimum(days[1:], days[:-1]) >= 28)
+    in_days = not (intervals % max(intervals.min(), 1)).any()
+    return bool(np.diff(months).all() and keep_day.mean() > 0.75 and not in_days)
+
+
 @dataclass(frozen=True)
 class Step:
     """A number of stamps, or of months. Size 0 is the step of a single time."""
@@ -157,11 +184,9 @@ class Step:
         if len(timestamps) < 2:
             return cls()
         intervals = np.diff(timestamps)
-        monthly = False
-        if calendar.dated and intervals.min() >= 27 * _DAY:
-            months, days = calendar.months_and_days(timestamps)
-            if monthly := bool(np.ptp(days) <= 2 or days.min() >= 28):
-                intervals = np.diff(months)
+        monthly = calendar.dated and _are_months(calendar, timestamps)
+        if monthly:
+            intervals = np.diff(calendar.months_and_days(timestamps)[0])
         elif calendar.dated and intervals.min() >= 3000:
             # Times kept as fractions of a day come back a few seconds off.
             intervals = np.round(intervals / 60).astype(np.int64) * 60
@@ -262,10 +287,10 @@ class Timeline:
         if self.settled and len(spans):
             opens, closes = runs.joins(self.step_indices(spans))
             spans = np.column_stack([spans[opens, 0], spans[closes, 1]])
-        return replace(self, spans=spans)
+        return replace(self, calendar=self.calendar.holding(spans), spans=spans)
 
     def meeting(self, other: "Timeline", what: str, advice: str = "") -> "Timeline":
-        """This timeline, with the step that it and the other share.
+        """This timeline, with the step that it and the other share, and a calendar for both.
 
         If there is none, `advice` takes the place of that for a block of members.
         """
@@ -285,7 +310,8 @@ class Timeline:
                 Step.of(self.calendar, timestamps, False),
                 len(timestamps) > _MOST_UNSETTLED,
             )
-        timeline = replace(self, step=step, settled=settled)
+        calendar = self.calendar.holding(other.spans, other.calendar)
+        timeline = replace(self, calendar=calendar, step=step, settled=settled)
         timeline.step_indices(np.concatenate([self.spans, other.spans]))
         return timeline
 

@@ -107,9 +107,7 @@ class Finder:
         names = [*self.candidates("time"), *(dated if len(dated) == 1 else [])]
         names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
         leads = [
-            str(name)
-            for name, own in self.data.coords.variables.items()
-            if own.ndim == 1 and (own.dtype.kind == "m" or dates.is_monthly_lead(name, own))
+            str(n) for n, c in dates.leads_among(self.data.coords.variables).items() if c.ndim == 1
         ]
         names = names or (leads if len(leads) == 1 else [])
 

@@ -14,6 +14,7 @@ from xosg._ensemble.fixed import held_fixed
 from xosg.errors import InputError
 
 _CHUNK_VALUES = 2**23
+_REFERENCE = "forecast_reference_time"
 
 
 def with_times_decoded(data: xr.Dataset, axes: Axes | None, hints: Axes | None) -> xr.Dataset:
@@ -95,10 +96,11 @@ def _valid_time(data: xr.Dataset, name: str) -> tuple[str, xr.Dataset]:
     if "valid_time" in data.coords:
         return "valid_time", data
     coords = data.coords.variables
-    leads = {n: c for n, c in coords.items() if c.dtype.kind == "m" or dates.is_monthly_lead(n, c)}
-    starts = [
-        c for c in coords.values() if c.ndim <= 1 and c.dtype.kind in "MO" and is_dated(c.values)
-    ]
+    leads = dates.leads_among(coords)
+    dated = {n: c for n, c in coords.items() if c.ndim <= 1 and is_dated(c.values)}
+    starts = [*dated.values()]
+    if len(starts) > 1 and name in dated and dated[name].attrs.get("standard_name") == _REFERENCE:
+        starts = [dated[name]]
     if len(leads) != 1 or len(starts) != 1:
         return name, data
     ((lead_name, lead),) = leads.items()
@@ -113,12 +115,14 @@ def _valid_time(data: xr.Dataset, name: str) -> tuple[str, xr.Dataset]:
         if len(set(valid.flat)) < valid.size:
             return name, data
     else:
-        if start.dtype.kind != "M":
-            offsets = offsets.astype("m8[us]").astype(object)
         # Dates that move in step with the lead are valid times already.
-        if lead.size > 1 and starts[0].dims == lead.dims and len(set(start.values - offsets)) == 1:
+        if (
+            lead.size > 1
+            and starts[0].dims == lead.dims
+            and len(set(dates.add_durations(start.values, -offsets))) == 1
+        ):
             return name, data
-        valid = start.values + offsets
+        valid = dates.add_durations(start.values, offsets)
     return "valid_time", data.assign_coords(valid_time=(start.dims, valid))
 
 

@@ -1,18 +1,22 @@
 """Bringing xarray's many kinds of array and index down to plain decoded NumPy ones, lazily."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xosg._coords.names import is_text
+from xosg._coords.names import is_text, text
 from xosg._ensemble.declared import as_numbers, decoded
 from xosg.errors import InputError
+
+_LOST_SIGNS = {"\ufffd(?= ?[CFKNE]$)|^\ufffd$": "°", "\ufffd(?=g|m)": "µ"}
 
 
 def plain(data: xr.Dataset) -> xr.Dataset:
     if odd := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
         raise InputError(f"The names {odd} are not text.", advice="Rename them.")
-    return _with_values_decoded(_with_plain_coords(_dequantified(data)))
+    return _with_values_decoded(_with_plain_coords(_with_attributes_as_text(_dequantified(data))))
 
 
 def _dequantified(data: xr.Dataset) -> xr.Dataset:
@@ -44,9 +48,32 @@ def _with_plain_coords(data: xr.Dataset) -> xr.Dataset:
             values = np.array(old.values.tolist())
         elif old.dtype.kind == "T":
             values = old.values.astype(object).astype(str)
+        elif old.dtype.kind in "OSU" and is_text(old.values) and not _is_utf8(old.values):
+            values = np.reshape([text(label) for label in old.values.flat], old.shape)
         else:
             continue
         data = data.assign_coords({name: (old.dims, values, old.attrs)})
+    return data
+
+
+def _is_utf8(labels: np.ndarray) -> bool:
+    try:
+        for label in labels.flat:
+            label.decode() if isinstance(label, bytes) else str(label).encode()
+    except UnicodeError:
+        return False
+    return True
+
+
+def _with_attributes_as_text(data: xr.Dataset) -> xr.Dataset:
+    """netCDF4 turns the Latin-1 signs of °C and µg into U+FFFD, and h5py leaves them bytes."""
+    data = data.copy()
+    for variable in data.variables.values():
+        attrs = {k: text(v) for k, v in variable.attrs.items() if isinstance(v, str | bytes)}
+        for pattern, sign in _LOST_SIGNS.items() if "units" in attrs else ():
+            attrs["units"] = re.sub(pattern, sign, attrs["units"])
+        # A character variable's fill stays a byte.
+        variable.attrs = variable.attrs | {k: v for k, v in attrs.items() if k != "_FillValue"}
     return data
 
 
