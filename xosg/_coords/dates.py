@@ -180,7 +180,7 @@ def add_months(start: ndarray, months: ndarray) -> ndarray:
 def add_durations(start: ndarray, leads: ndarray) -> ndarray:
     """By their stamps, since NumPy's own sum wraps round in 2262. Where either is NaT, so is it."""
     calendar, known = Calendar.of(start), pd.notnull(start) & pd.notnull(leads)
-    if not known.all():
+    if not np.all(known):
         return start + leads
     timestamps = sum(Calendar.of(own).timestamps(own.ravel()) for own in (start, leads))
     return calendar.times(np.asarray(timestamps)).reshape(start.shape)

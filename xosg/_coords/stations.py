@@ -36,9 +36,21 @@ def find(known: ndarray, wanted: ndarray, ours: Labels, theirs: Labels, reach: f
     found = np.where(np.isfinite(chords[:, 0]), nearest[:, 0], -1)
     if not texts and np.isinf(chords[:, 1]).all() and np.bincount(found + 1)[1:].max(initial=0) < 2:
         return found
-    nearby = tree.query_ball_point(wanted, reach, return_sorted=True).tolist()
-    for mine, other in texts:
-        nearby = [[i for i in near if mine[i] == other[j]] for j, near in enumerate(nearby)]
+    if texts:
+        # By name first: a farm's thousands of turbines may all be given one place.
+        named: dict[tuple[str, ...], list[int]] = {}
+        for i, key in enumerate(zip(*(mine for mine, _ in texts), strict=True)):
+            named.setdefault(key, []).append(i)
+        alike_named = (
+            np.array(named.get(key, []), int) for key in zip(*(o for _, o in texts), strict=True)
+        )
+        nearby = [
+            own[np.linalg.norm(known[own] - place, axis=1) <= reach].tolist()
+            for own, place in zip(alike_named, wanted, strict=True)
+        ]
+    else:
+        places, inverse = np.unique(wanted, axis=0, return_inverse=True)
+        nearby = tree.query_ball_point(places, reach, return_sorted=True)[inverse.ravel()].tolist()
     found = np.array([near[0] if near else -1 for near in nearby], int)
     rivals = np.bincount(found[found >= 0], minlength=len(known) + 1)[found]
     ties = [j for j, near in enumerate(nearby) if near and (len(near) > 1 or rivals[j] > 1)]
@@ -48,10 +60,16 @@ def find(known: ndarray, wanted: ndarray, ours: Labels, theirs: Labels, reach: f
     numbers = _shared(ours, theirs, text=False)
     numbers = [pair for pair in numbers if not all(map(names.only_counts, pair))]
     unsettled: dict[tuple[int, ...], list[int]] = {}
+    settled: dict[tuple, tuple[int, ...]] = {}
     for j in ties:
-        near = [i for i in nearby[j] if all(mine[i] == other[j] for mine, other in numbers)]
-        found[j] = near[0] if near else -1
-        unsettled.setdefault(tuple(near), []).append(j)
+        key = (
+            id(nearby[j]),
+            *(other[j] for _, other in numbers),
+        )  # points of one place share a list
+        if key not in settled:
+            settled[key] = tuple(i for i in nearby[j] if all(a[i] == b[j] for a, b in numbers))
+        found[j] = settled[key][0] if settled[key] else -1
+        unsettled.setdefault(settled[key], []).append(j)
     alike = {own: js for own, js in unsettled.items() if own and len(own) + len(js) > 2}
     for own, js in alike.items():
         found[js] = own if len(own) == len(js) else -2

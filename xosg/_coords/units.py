@@ -5,7 +5,6 @@ pint knows the units themselves, through a registry of our own so that its share
 
 import math
 import re
-from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING
@@ -188,11 +187,6 @@ def conversion(name: str, found: object, wanted: str | None) -> tuple[float, flo
             ),
         ) from error
     return float(f"{scale:.13g}"), float(f"{(ours.zero - theirs.zero) / theirs.size.m:.13g}")
-
-
-def is_difference(attrs: Mapping[Hashable, object]) -> bool:
-    """Whether CF says that these temperatures are differences, which convert with no offset."""
-    return "difference" in str(attrs.get("units_metadata"))
 
 
 def size_in(found: object, wanted: str) -> float | None:

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from xosg._advice import Phrase
+from xosg._advice import Phrase, in_python
 from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
 from xosg.errors import InputError
+
+_ONE_LEVEL = in_python(
+    " If that is one level or lead of a variable, as rain at lead 0 is, leave out that one with "
+    "ds.drop_sel."
+)
 
 
 def present(values: ndarray) -> ndarray:
@@ -24,7 +29,8 @@ def common_part(present: ndarray, fields: Sequence[str]) -> ndarray:
             "region, or outside its valid_range.",
             advice="Leave it out, with "
             + Phrase("drop_vars or a fit's variables=[...]", "a fit's --variables")
-            + ", or choose another region.",
+            + ", or choose another region."
+            + (_ONE_LEVEL if any("_" in name for name in empty) else ""),
         )
     common = np.asarray(present.all(axis=0))
     counts = ", ".join(f"{name} {row.sum()}" for name, row in zip(fields, present, strict=True))

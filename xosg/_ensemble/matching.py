@@ -1,8 +1,13 @@
-"""Finding a state's members and levels in later data, by their labels."""
+"""Finding known members and levels in other data, by their labels.
+
+An update is matched to its state, and a file to the first file, by the same two functions:
+`member_order` and `align`.
+"""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,6 +21,18 @@ from xosg._ensemble.tidy import Ensemble
 from xosg.errors import InputError
 
 
+class Members(NamedTuple):
+    """As a Layout holds them."""
+
+    members: int
+    labels: list | None
+    aliases: Mapping[str, list]
+
+
+def labels_along(data: xr.Dataset, dim: Hashable) -> list[str]:
+    return [str(name) for name, own in data.coords.items() if own.dims == (dim,)]
+
+
 def _identities(labels: list | None, aliases: Mapping[str, list]) -> list[list[str]]:
     """Each way in which the members are told apart, the most telling first."""
     ways = [names.keys(own) for own in [*([] if labels is None else [labels]), *aliases.values()]]
@@ -23,9 +40,19 @@ def _identities(labels: list | None, aliases: Mapping[str, list]) -> list[list[s
 
 
 def member_order(
-    layout: Layout, count: int, labels: list | None, aliases: Mapping[str, list], what: str
+    layout: Layout | Members,
+    count: int,
+    labels: list | None,
+    aliases: Mapping[str, list],
+    what: str,
+    *,
+    whose: str = "the state",
+    held_in: Sequence[str] = (),
 ) -> ndarray:
-    """Where the state's members are among these: by label, or else by position."""
+    """Where the known members are among these: by label, or else by position.
+
+    `held_in` names the coordinates that a user could drop.
+    """
     shared = sorted(layout.aliases.keys() & aliases.keys())
     known, found = (
         [names.keys(side[name]) for name in shared] for side in (layout.aliases, aliases)
@@ -49,53 +76,74 @@ def member_order(
         )
         order = names.indices(wanted, given)
         if (order < 0).any() or sorted(wanted) != sorted(given):
+            advice = "Give the same members, each with a label of its own."
+            if held_in and count == layout.members:
+                advice = in_python(
+                    f"{advice} If each forecast numbers its members anew, match them by position: "
+                    f"ds.drop_vars({[*held_in]})."
+                )
             raise InputError(
-                "The members of " + what + " are not the state's: it lacks "
+                "The members of " + what + f" are not {whose}'s: it lacks "
                 f"{[*(Counter(wanted) - Counter(given))]} and has in addition "
                 f"{[*(Counter(given) - Counter(wanted))]}.",
-                advice=in_python("Give the same members, each with a label of its own."),
+                advice=advice,
             )
         return order
     if count != layout.members:
         raise InputError(
-            f"There are {count} members in " + what + f", but the state has {layout.members}.",
+            f"There are {count} members in " + what + f", but {whose} has {layout.members}.",
             advice="Give the same members.",
         )
     return np.arange(count)
+
+
+def align(
+    array: xr.DataArray,
+    spare: Sequence[str],
+    levels: Mapping[str, int],
+    coords: Mapping[str, xr.Variable],
+    what: str,
+    whose: str = "the state",
+) -> tuple[xr.DataArray, dict[str, str]]:
+    """The array at the known levels, in their order; and which of its dimensions is each known one.
+
+    `spare` are its dimensions that may be levels. `levels` are the sizes of the known dimensions,
+    and `coords` label those and any lone levels. Names and units may differ, and it may have more.
+    """
+    lone = [n for n, c in coords.items() if not c.dims and (n in spare or cf.is_level(n, c))]
+    found, spare = {}, [*spare]
+    for dim in [*levels, *lone]:
+        label = _label_of(dim, coords, array)
+        wanted = coords.get(label)
+        name = _counterpart(label, wanted, array, spare)
+        along = next(iter(array[name].dims), None) if name else None
+        if along in spare:
+            spare.remove(along)
+            found[dim] = along
+        elif along is not None and dim not in levels:
+            continue  # it lies along the grid, as the heights of stations do
+        if name is not None and wanted is not None and name in array.coords:
+            index = _level_index(array[name].variable, wanted, f"{name} of " + what, whose)
+            if along is not None and not np.array_equal(index, np.arange(array.sizes[along])):
+                array = array.isel({along: index})
+        if array.sizes.get(along, 1) != levels.get(dim, 1):
+            raise InputError(
+                f"{array.name} of " + what + f" has dimensions {dict(array.sizes)}, but {whose}'s "
+                f"has {levels.get(dim, 1)} levels along {dim!r}.",
+                advice="Give the same levels.",
+            )
+    return array, found
 
 
 def on_levels(
     data: Ensemble, layout: Layout, quantity: VariableSpec, what: str
 ) -> tuple[xr.Variable, list[str]]:
     """The variable at the state's levels, and its level dimensions in the state's order."""
-    array, spare = data.data[quantity.name], data.levels(quantity.name)
-    subject = f"{quantity.name} of " + what
-    fixed = [
-        name
-        for name, c in layout.level_coords.items()
-        if not c.dims and (name in spare or cf.is_level(name, c))
-    ]
-    levels = []
-    for dim in [*quantity.levels, *fixed]:
-        label = _label_of(dim, layout, array)
-        wanted = layout.level_coords.get(label)
-        name = _counterpart(label, wanted, array, spare)
-        along = next(iter(array[name].dims), None) if name else None
-        if along in spare:
-            spare.remove(along)
-            levels.append(along)
-        elif along is not None and dim not in quantity.levels:
-            continue  # it lies along the grid, as the heights of stations do
-        if name is not None and wanted is not None and name in array.coords:
-            index = _level_index(array[name].variable, wanted, f"{name} of " + what)
-            if along is not None and not np.array_equal(index, np.arange(array.sizes[along])):
-                array = array.isel({along: index})
-        if array.sizes.get(along, 1) != quantity.levels.get(dim, 1):
-            raise InputError(
-                subject + f" has dimensions {dict(array.sizes)}, but the state's "
-                f"has {quantity.levels[dim]} levels along {dim!r}.",
-                advice="Give the same levels.",
-            )
+    spare, subject = data.levels(quantity.name), f"{quantity.name} of " + what
+    array, found = align(
+        data.data[quantity.name], spare, quantity.levels, layout.level_coords, what
+    )
+    spare = [dim for dim in spare if dim not in found.values()]
     if extra := [dim for dim in spare if array.sizes[dim] > 1]:
         members = [dim for dim in extra if dim in (layout.member, *NAMES["member"])]
         if members and data.member is None:
@@ -111,14 +159,14 @@ def on_levels(
             subject + f" has the further dimensions {extra}.",
             advice=in_python("Select along them, or reduce them."),
         )
-    return array.variable, [*levels, *spare]
+    return array.variable, [*found.values(), *spare]
 
 
-def _label_of(dim: str, layout: Layout, array: xr.DataArray) -> str:
-    """The coordinate that best tells the state's levels apart, of those that the block has too."""
+def _label_of(dim: str, coords: Mapping[str, xr.Variable], array: xr.DataArray) -> str:
+    """The coordinate that best tells the known levels apart, of those that the array has too."""
     keys = {
         name: names.keys(own.values)
-        for name, own in layout.level_coords.items()
+        for name, own in coords.items()
         if own.dims == (dim,) and (name == dim or (name in array.coords and array[name].ndim < 2))
     }
     distinct = [name for name, own in keys.items() if len(set(own)) == len(own)]
@@ -130,8 +178,8 @@ def _label_of(dim: str, layout: Layout, array: xr.DataArray) -> str:
         for name in distinct
         if name != dim
         and (
-            names.is_text(layout.level_coords[name].values)
-            or cf.is_level(name, layout.level_coords[name])
+            names.is_text(coords[name].values)
+            or cf.is_level(name, coords[name])
             or set(keys[name]) == set(names.keys(array[name].values))
         )
     ]
@@ -168,7 +216,7 @@ def _counterpart(
     return spare[0] if len(spare) == 1 and (wanted is None or wanted.dims) else None
 
 
-def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
+def _level_index(found: xr.Variable, wanted: xr.Variable, what: str, whose: str) -> ndarray:
     if "m" in (found.dtype.kind, wanted.dtype.kind):
         found, wanted = (
             dates.durations(what, own) if dates.is_encoded_duration(own) else own
@@ -188,7 +236,7 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str) -> ndarray:
         return np.arange(len(need))
     if (same.sum(axis=1) != 1).any() or same.sum(axis=0).max() > 1:
         raise InputError(
-            "The labels along " + what + f" are {names.plain_labels(have)}, but the state's are "
+            "The labels along " + what + f" are {names.plain_labels(have)}, but {whose}'s are "
             f"{names.plain_labels(need)}.",
             advice="Give the same levels, each with a label of its own.",
         )

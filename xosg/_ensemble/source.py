@@ -4,17 +4,19 @@ import itertools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._coords import units
+from xosg._coords import quantities
 from xosg._coords.grids import GridPoints
+from xosg._ensemble import products
 from xosg._ensemble.fills import FillScreen, extremes
 from xosg._ensemble.layout import Layout
-from xosg._ensemble.matching import member_order, on_levels
+from xosg._ensemble.matching import labels_along, member_order, on_levels
 from xosg._ensemble.tidy import Ensemble
 from xosg._runtime import core_count, single_threaded_blas, threaded_map
 
@@ -105,17 +107,16 @@ class Source:
             dims = variable.dims if data.member else (*variable.dims, member)
             variables.append(variable)
             orders.append(tuple(dims.index(dim) for dim in order))
-            found = variable.attrs.get("units")
-            scale, offset = units.conversion(
-                f"{quantity.name} of " + what, found, quantity.attrs.get("units")
+            scale, offset = quantities.conversion(
+                quantity.name, variable.attrs, quantity.attrs, f"{quantity.name} of " + what
             )
             screen = FillScreen.of(
                 quantity.name, data.data.variables[quantity.name], what, mask_fills
             )
-            relative = differences or units.is_difference(variable.attrs)
-            conversions.append(Conversion(scale, 0.0 if relative else offset, screen))
+            conversions.append(Conversion(scale, 0.0 if differences else offset, screen))
+        labelling = labels_along(data.data, member)
         members = (
-            member_order(layout, data.members, data.labels, data.aliases, what)
+            member_order(layout, data.members, data.labels, data.aliases, what, held_in=labelling)
             if same_members
             else np.arange(data.members)
         )
@@ -171,6 +172,11 @@ class Source:
             )
         ]
         return replace(self, variables=variables), min(length, 4)
+
+    def check_members(self, sample: ndarray, layout: Layout) -> None:
+        """That none is the others' mean or spread, by a `sample` of the first steps."""
+        last = cache(lambda: self.read(slice(-1, None)))
+        products.check_values(sample, last, layout.fields, layout.member)
 
     def _chunk_edges(self) -> ndarray:
         """The steps at which a chunk of every variable ends."""

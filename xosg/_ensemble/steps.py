@@ -10,6 +10,7 @@ from xosg._coords import dates
 from xosg._coords.cf import is_dated
 from xosg._coords.times import Calendar
 from xosg._ensemble.axes import Axes, Finder
+from xosg._ensemble.companions import companions
 from xosg._ensemble.fixed import held_fixed
 from xosg.errors import InputError
 
@@ -200,7 +201,8 @@ def _flattened(data: xr.Dataset, name: str) -> xr.Dataset:
 def _filled_cells(data: xr.Dataset, dims: tuple[Hashable, ...]) -> np.ndarray:
     """Which cells of a table hold any value. cfgrib pads with NaN those that no message fills."""
     sizes = {dim: data.sizes[dim] for dim in dims}
-    tables = [v for v in data.data_vars.variables.values() if {*dims} < {*v.dims} and v.size]
+    fields = data.drop_vars(companions(data) & {*data.data_vars}).data_vars.variables
+    tables = [v for v in fields.values() if {*dims} < {*v.dims} and v.size]
     if not tables or min(sizes.values()) < 2:
         return np.ones([*sizes.values()], bool)
     # One map of each cell shows most to be filled, and only the others are read whole.

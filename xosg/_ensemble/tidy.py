@@ -2,35 +2,27 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
 
 import numpy as np
 import xarray as xr
 
-from xosg._advice import Phrase, axis, in_python, option
+from xosg._advice import Phrase, in_python, option
 from xosg._coords import cf
-from xosg._coords.crs import describes_crs
 from xosg._coords.grids import Grid
 from xosg._coords.names import is_naming, plain_labels
 from xosg._coords.times import Calendar
+from xosg._ensemble import periods, products
 from xosg._ensemble.axes import NAMES, Axes, Finder
+from xosg._ensemble.companions import companions
 from xosg._ensemble.era5t import provisional_steps, without_expver
 from xosg._ensemble.fixed import held_fixed
+from xosg._ensemble.lacking import ASK_FOR_MEMBERS, refuse_without
 from xosg._ensemble.positions import placed
 from xosg._ensemble.steps import in_order, on_valid_times, with_digits_as_dates, with_times_decoded
 from xosg._ensemble.unwrap import plain
 from xosg.errors import InputError
 
 Data = xr.Dataset | xr.DataArray
-_ASK_FOR_MEMBERS = (
-    "xosg learns from how members differ, so it needs two or more. If this is ERA5, it is the "
-    "reanalysis or the ensemble mean: "
-    + Phrase(
-        "ask the CDS for product_type 'ensemble_members'",
-        "use xosg fetch --product ensemble_members",
-    )
-    + ". If it is an emulation, draw more members."
-)
 
 
 def as_dataset(data: Data, what: str = "the data") -> xr.Dataset:
@@ -84,9 +76,10 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
         for name in finder.candidates(role)
         if name.lower() in NAMES[role] or name in finder.given.values()
     }
-    numeric = [
-        n for n in names if data[n].dtype.kind in "fiub" and (chosen or _is_field(data, n, axes))
-    ]
+    numeric = [n for n in names if data[n].dtype.kind in "fiub" and (chosen or n not in axes)]
+    # A flag or an area that is given alone is meant.
+    if not chosen and (fields := set(numeric) - companions(data)):
+        numeric = [name for name in numeric if name in fields]
     by_grid: dict[tuple[str, str] | None, list[str]] = {}
     for name in numeric:
         by_grid.setdefault(finder.position(name), []).append(str(name))
@@ -124,12 +117,6 @@ def gridded(finder: Finder, names: Sequence[Hashable], chosen: bool = False) -> 
     return Gridded(data, kept if names else [], grid)
 
 
-def _is_field(data: xr.Dataset, name: Hashable, axes: set[str]) -> bool:
-    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in data.variables.values()}
-    described = describes_crs(data.variables[name]) or str(name).endswith(("_bnds", "_bounds"))
-    return not described and name not in bounds | axes
-
-
 @dataclass(frozen=True)
 class Ensemble(Gridded):
     """Variables on a member dimension, sorted distinct times and a grid."""
@@ -163,6 +150,19 @@ class Ensemble(Gridded):
         return [str(dim) for dim in self.data[name].dims if dim not in known]
 
 
+def on_one_time_axis(
+    data: xr.Dataset, axes: Axes | None, hints: Axes | None = None, *, digits: bool = True
+) -> tuple[xr.Dataset, str | None]:
+    """The steps of tidying that each file takes too, before files are joined; and time's name.
+
+    With `digits`, numbers such as 20200131 are dates.
+    """
+    data = with_times_decoded(data, axes, hints)
+    data = with_digits_as_dates(data, axes, hints) if digits else data
+    data = without_expver(data, flag=True)
+    return on_valid_times(data, axes, hints)
+
+
 def ensemble(
     data: Data,
     *,
@@ -174,14 +174,18 @@ def ensemble(
 ) -> Ensemble:
     """Find the axes and the variables of an ensemble, or of a field such as its mean.
 
+    The steps, in order: plain decoded arrays; one axis of valid times; labels that are fixed in
+    time; the members; the variables and their grid; the order of time; each value's period.
+
     With `undated`, times that are plain numbers stay so, to go with a state that has such times.
     """
     data = as_dataset(data)
     check_not_a_state(data)
     names = _chosen(data, variables)
-    if not undated:
-        data = with_digits_as_dates(with_times_decoded(data, axes, hints), axes, hints)
-    data, time = on_valid_times(without_expver(data, flag=True), axes, hints)
+    if undated:
+        data, time = on_valid_times(without_expver(data, flag=True), axes, hints)
+    else:
+        data, time = on_one_time_axis(data, axes, hints)
     axes = {role: name for role, name in (axes or {}).items() if role != "time"}
     hints = {**(hints or {}), **({"time": time, "start": time} if time else {})}
     if time is not None and time in data.variables:
@@ -190,9 +194,9 @@ def ensemble(
     names = [name for name in names if name in data.data_vars]
     label = finder.member() if has_members else None
     if has_members and label is None:
-        _refuse_without("member", finder, names, time)
+        refuse_without("member", finder, names, time)
     if time is None:
-        _refuse_without("time", finder, names, label)
+        refuse_without("time", finder, names, label)
     if time not in data.variables:
         data = data.assign_coords({time: np.arange(data.sizes[time])})
     member = str(finder.dims_of(label)[0]) if label else None
@@ -209,17 +213,17 @@ def ensemble(
             advice=in_python("Give each a dimension of its own, as with set_index and unstack."),
         )
     if member and data.sizes[member] < 2:
-        raise InputError(
-            f"The data have only one member along {member!r}.", advice=_ASK_FOR_MEMBERS
-        )
+        raise InputError(f"The data have only one member along {member!r}.", advice=ASK_FOR_MEMBERS)
     found = gridded(
         Finder(data, finder.given), [n for n in names if n not in lacking], variables is not None
     )
-    labels, aliases = _member_labels(data, label)
+    labels, aliases = member_labels(data, label)
+    products.check_labels(labels or [], str(member))
     provisional = provisional_steps(
         found.data[[*found.names, *found.data.data_vars.keys() & {"expver"}]], time
     )
     data, calendar, timestamps, provisional = in_order(found.data, time, provisional)
+    periods.warn_of_periods(data, found.names, time, timestamps)
     return Ensemble(
         data,
         found.names,
@@ -248,7 +252,7 @@ def _with_fixed_labels(finder: Finder, time: str) -> xr.Dataset:
     return data
 
 
-def _member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, dict[str, list]]:
+def member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, dict[str, list]]:
     """The members' own labels, and any others that say who they are."""
     if label is None:
         return None, {}
@@ -288,38 +292,3 @@ def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str
             advice="Check the spelling; or add them, or rename what is there.",
         )
     return names
-
-
-def _refuse_without(role: str, finder: Finder, names: list[str], other: str | None) -> NoReturn:
-    known = [*finder.candidates("lat"), *finder.candidates("lon"), *([other] if other else [])]
-    explained = {dim for name in known for dim in finder.dims_of(name)} | {
-        *(finder.rotated(finder.data.dims) or ())
-    }
-    used = {
-        dim
-        for name in names
-        if _is_field(finder.data, name, set())
-        for dim in finder.data[name].dims
-    }
-    coords = finder.data.coords.variables
-    # Levels, leads, starts and a projection's axes are not members, and only leads may be time.
-    explained |= {
-        dim
-        for name, own in coords.items()
-        for dim in own.dims
-        if cf.is_level(name, own)
-        or any(name in (finder.plane(variable) or ()) for variable in names)
-        or (
-            role == "member"
-            and own.ndim == 1
-            and (own.dtype.kind == "m" or cf.is_dated(own.values))
-        )
-    }
-    unexplained = sorted(str(dim) for dim in used - explained)
-    advice = (
-        _ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
-    )
-    if unexplained:
-        choice = axis(role, unexplained[0] if len(unexplained) == 1 else None)
-        advice = f"If it is one of {unexplained}, pass " + choice + ". " + advice
-    raise InputError(f"Found no {role} dimension in {dict(finder.data.sizes)}.", advice=advice)

@@ -1,25 +1,33 @@
-"""Giving one file's data the names, order and units of another's, so that the two can be joined."""
+"""Giving one file's data the names, order and units of another's, so that the two can be joined.
+
+Points, steps, members and levels are matched by the functions that match an update to its state.
+"""
 
 from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xosg._advice import axis, in_python
-from xosg._coords import cf, names, units
+from xosg._coords import cf, names, quantities
 from xosg._coords.grids import Grid
-from xosg._coords.times import Calendar
+from xosg._coords.times import Calendar, Timeline
+from xosg._ensemble import matching, periods, tidy
 from xosg._ensemble.axes import Axes, finder_for
+from xosg._ensemble.companions import bounds_of
 from xosg._ensemble.fixed import held_fixed
+from xosg._ensemble.steps import with_digits_as_dates
+from xosg._readers.runs import Part
 from xosg._sphere.domains import TOLERANCE
 from xosg.errors import InputError
 
-_Coords = dict[Hashable, xr.Variable]
-
 
 def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | None) -> xr.Dataset:
-    """With the first file's axis names, calendar and grid."""
+    """With the first file's axis names and grid."""
     ours, theirs = finder_for(first, axes), finder_for(data, axes)
     time = ours.time()
     renames = {theirs.time(): time}
@@ -43,20 +51,91 @@ def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | N
             first[time].dims if first[time].dims[0] != time else [], errors="ignore"
         )
         data = data.swap_dims({dims[0]: first[time].dims[0]})
-    calendar = Calendar.of(first[time].values)
-    calendar.check_same(Calendar.of(data[time].values), str(path))
-    if data[time].dtype.kind != first[time].dtype.kind and calendar.dated:
-        times = calendar.adopt(data[time].values)
-        data = data.assign_coords({time: (data[time].dims, times, data[time].attrs)})
     _check_same_mapping(data, first, path)
     positions = [n for role in ("lat", "lon") for n in ours.candidates(role)[:1]]
     positions = [name for name in positions if name in data.variables and name in first.variables]
-    along = [{dim for name in positions for dim in own[name].dims} for own in (data, first)]
-    if len(positions) == 2 and len(along[0]) == 1 and along[0] == along[1]:
-        return _on_same_points(data, first, positions[0], positions[1], path)
-    for name in positions:
-        data = _on_same_axis(data, first[name], path)
+    return _on_same_grid(data, first, *positions, path=path) if len(positions) == 2 else data
+
+
+def on_same_steps(parts: list[Part]) -> list[Part]:
+    """In one calendar, and with one time for each step, such as a month on its 1st and its 15th."""
+    time = parts[0].time
+    if any(cf.is_dated(part.data[time].values) for part in parts):
+        parts = [replace(p, data=with_digits_as_dates(p.data, {"time": time}, None)) for p in parts]
+    calendar = Calendar.of(parts[0].data[time].values)
+    for part in parts:
+        calendar.check_same(own := Calendar.of(part.data[time].values), str(part.path))
+        calendar = calendar.holding(part.timestamps, own)
+    if len({v.dtype for p in parts for v in p.data.variables.values() if v.dtype.kind in "MO"}) > 1:
+        parts = [replace(part, data=_in_calendar(part.data, calendar)) for part in parts]
+    stamps = _months_dated_alike(parts, calendar)
+    return [
+        part if np.array_equal(own, part.timestamps) else _dated(part, calendar.times(own))
+        for part, own in zip(parts, _first_of_each_step(stamps, calendar), strict=True)
+    ]
+
+
+def _months_dated_alike(parts: list[Part], calendar: Calendar) -> list[np.ndarray]:
+    """Beside files that date January within January, 1 February would be taken for February."""
+    starts = [periods.months_dated_by_their_ends(part.data, part.time) for part in parts]
+    mixed = any(own is not None for own in starts) and any(
+        bounds_of(part.data, part.time) is not None
+        or calendar.months_and_days(part.timestamps)[1].max() > 1
+        for part, own in zip(parts, starts, strict=True)
+        if own is None
+    )
+    return [
+        own if mixed and own is not None else part.timestamps
+        for part, own in zip(parts, starts, strict=True)
+    ]
+
+
+def _dated(part: Part, times: np.ndarray) -> Part:
+    own = (part.dim, times, part.data[part.time].attrs)
+    return replace(part, data=part.data.assign_coords({part.time: own}))
+
+
+def _in_calendar(data: xr.Dataset, calendar: Calendar) -> xr.Dataset:
+    """Bounds and starts too: xarray gives NumPy's dates up to 2262, and cftime's beyond."""
+    for name, own in dict(data.variables).items():
+        if own.dtype.kind in "MO" and cf.is_dated(times := own.values) and pd.notnull(times).all():
+            new = (own.dims, calendar.adopt(times.ravel()).reshape(own.shape), own.attrs)
+            data = (
+                data.assign_coords({name: new}) if name in data.coords else data.assign({name: new})
+            )
     return data
+
+
+def _first_of_each_step(stamps: list[np.ndarray], calendar: Calendar) -> list[np.ndarray]:
+    """Each file's stamps, but for a step that an earlier file has, that file's."""
+    seen: dict[int, int] = {}
+    found = [*stamps]
+    with suppress(InputError):  # irregular times are for a fit to refuse
+        longest = Timeline.of(calendar, np.unique(max(stamps, key=len)))
+        for index, own in enumerate(stamps if longest.settled else ()):
+            timeline = longest.meeting(Timeline.of(calendar, np.unique(own)), "a file")
+            steps = timeline.step_indices(own).tolist()
+            if len({*steps}) == len(np.unique(own)):
+                found[index] = np.array([*map(seen.setdefault, steps, own.tolist())])
+    return found
+
+
+def check_same_step(parts: list[Part]) -> None:
+    """Of the files that follow one another. Days after hours would otherwise pass for gaps."""
+    calendar, timelines = Calendar.of(parts[0].data[parts[0].time].values), []
+    for part in parts:
+        with suppress(InputError):
+            timelines.append((part.path, Timeline.of(calendar, np.unique(part.timestamps))))
+    steps = {own.step: path for path, own in timelines if own.settled}
+    if len(steps) > 1:
+        found = " and ".join(f"{step.text(calendar)} in {path}" for step, path in steps.items())
+        raise InputError(
+            f"The time step of {parts[0].field.name} is {found}.",
+            advice=in_python(
+                "Open them apart, or bring the shorter steps to the longer: select the times of "
+                "instants, and resample means and totals."
+            ),
+        )
 
 
 def with_fixed_positions(data: xr.Dataset, axes: Axes | None) -> xr.Dataset:
@@ -85,35 +164,39 @@ def _other_grid(path: Path, what: Hashable) -> InputError:
     )
 
 
-def _on_same_points(
-    data: xr.Dataset, first: xr.Dataset, lat: str, lon: str, path: Path
+def _on_same_grid(
+    data: xr.Dataset, first: xr.Dataset, lat: str, lon: str, *, path: Path
 ) -> xr.Dataset:
-    ours, theirs = (Grid.of(own, lat, lon, own.dims) for own in (first, data))
+    """At the first file's points, of which it may have more, in any order and any shape."""
+    dims = {*first[lat].dims, *first[lon].dims}
+    coords = {
+        n: c for n, c in first.coords.variables.items() if n in (lat, lon) or {*c.dims} & dims
+    }
+    coords = {n: c for n, c in coords.items() if {*c.dims} <= dims}
+    if all(
+        name in data.coords and own.equals(data.variables[name]) for name, own in coords.items()
+    ):
+        return data
+    ours, theirs = (
+        Grid.of(own, lat, lon, dict.fromkeys([*own[lat].dims, *own[lon].dims]))
+        for own in (first, data)
+    )
     found = theirs.find(ours)
     if ours.size == theirs.size:
         found = np.where(ours.known | theirs.known, found, np.arange(ours.size))
     if (found < 0).any():
-        raise _other_grid(path, f"list of points along {ours.dims[0]}")
-    if not np.array_equal(found, np.arange(theirs.size)):
-        data = data.isel({ours.dims[0]: found})
-    return data.assign_coords(
-        {n: first.variables[n] for n in ours.coords if first[n].dims == ours.dims}
-    )
-
-
-def _on_same_axis(data: xr.Dataset, wanted: xr.DataArray, path: Path) -> xr.Dataset:
-    def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.abs((a.astype(float) - b + 180) % 360 - 180) > TOLERANCE
-
-    name = wanted.name
-    same = data[name].shape == wanted.shape and not apart(data[name].values, wanted.values).any()
-    if not same and name in data.xindexes and data[name].size >= wanted.size > 0:
-        index = apart(data[name].values, wanted.values.reshape(-1, 1)).argmin(axis=1)
-        data = data.isel({name: index})
-    found = data.variables[name].transpose(*wanted.dims, ..., missing_dims="ignore")
-    if found.shape != wanted.shape or apart(found.values, wanted.values).any():
-        raise _other_grid(path, name)
-    return data.assign_coords({name: wanted.variable})
+        raise _other_grid(path, f"{lat} or {lon}")
+    data = data.drop_vars({lat, lon, *theirs.dims, *coords}, errors="ignore")
+    if ours.sizes != theirs.sizes or (found != np.arange(ours.size)).any():
+        indices = np.unravel_index(found.reshape(ours.shape), theirs.shape) if theirs.dims else ()
+        indexers = [xr.Variable(ours.dims, index) for index in indices]
+        if len(indexers) == len(ours.dims) == 2:
+            # Whole rows and columns are far cheaper to select than single cells.
+            lines = [own.isel({dim: 0}) for own, dim in zip(indexers, ours.dims[::-1], strict=True)]
+            if all((line == own).all() for line, own in zip(lines, indexers, strict=True)):
+                indexers = lines
+        data = data.isel(dict(zip(theirs.dims, indexers, strict=True)))
+    return data.assign_coords(coords)
 
 
 def in_same_units(data: xr.Dataset, known: dict[Hashable, dict], path: Path) -> xr.Dataset:
@@ -126,11 +209,7 @@ def in_same_units(data: xr.Dataset, known: dict[Hashable, dict], path: Path) -> 
         if "units" not in variable.attrs:
             continue
         attrs = known.setdefault(name, variable.attrs)
-        scale, offset = units.conversion(
-            f"{name} in {path}", variable.attrs["units"], attrs["units"]
-        )
-        if units.is_difference(variable.attrs):
-            offset = 0.0
+        scale, offset = quantities.conversion(name, variable.attrs, attrs, f"{name} in {path}")
         if (scale, offset) != (1, 0):
             new = variable.to_base_variable() * scale + offset
             new.attrs, new.encoding = dict(attrs), variable.encoding
@@ -140,60 +219,60 @@ def in_same_units(data: xr.Dataset, known: dict[Hashable, dict], path: Path) -> 
     return data
 
 
-def in_same_order(data: xr.Dataset, first: xr.Dataset, *skipped: Hashable) -> xr.Dataset:
-    """With members, levels and whatever else has labels in the first file's order."""
-    for dim in (data.sizes.keys() & first.sizes.keys()) - {*skipped}:
-        ours, theirs = (
-            {name: c for name, c in own.coords.variables.items() if c.dims == (dim,)}
-            for own in (first, data)
-        )
-        ours = {name: c for name, c in ours.items() if name in theirs}
-        if not all(c.equals(theirs[name]) for name, c in ours.items()):
-            order = _order(dim, ours, theirs)
-            if not np.array_equal(order, np.arange(len(order))):
-                data = data.isel({dim: order})
-            data = data.assign_coords(ours)
-        if data.sizes[dim] != first.sizes[dim]:
-            raise _different(f"the length of {dim}", first.sizes[dim], data.sizes[dim])
-    return data
+def aligned(part: Part, first: Part, member: str, along: Hashable = None) -> xr.Dataset:
+    """One variable with the first's members and levels, to be joined to it along a dimension.
 
-
-def _order(dim: Hashable, ours: _Coords, theirs: _Coords) -> np.ndarray:
-    """Where our labels along a dimension are among theirs."""
-    keys = {
-        name: (names.keys(c.values), names.keys(theirs[name].values)) for name, c in ours.items()
+    A later period may have more levels, as an update may. Another variable, for which there is no
+    `along`, is matched only on the dimensions that the two share.
+    """
+    data, ours, what, whose = part.data, first.data, str(part.path), first.path.name
+    known = {
+        str(n): c for n, c in ours.coords.variables.items() if not {along, first.dim} & {*c.dims}
     }
-    telling = [
-        name
-        for name, (one, other) in keys.items()
-        if name == dim
-        or names.is_naming(name)
-        or cf.is_level(name, ours[name])
-        or sorted(one) == sorted(other)
-    ]
-    rest = [name for name in telling if name != dim]
-    named = len({*zip(*(keys[name][0] for name in rest), strict=True)}) == len(
-        next(iter(keys.values()))[0]
+    skipped = {along, first.dim} | {
+        dim
+        for dim in data.sizes.keys() & ours.sizes.keys()
+        if data.sizes[dim] == ours.sizes[dim]
+        and (labels := matching.labels_along(ours, dim)) == matching.labels_along(data, dim)
+        and all(ours.variables[name].equals(data.variables[name]) for name in labels)
+    }
+    if along is None:
+        skipped |= data.sizes.keys() ^ ours.sizes.keys()
+    if member in data.dims and member in ours.dims and member not in skipped:
+        order = matching.member_order(
+            matching.Members(ours.sizes[member], *tidy.member_labels(ours, member)),
+            data.sizes[member],
+            *tidy.member_labels(data, member),
+            what,
+            whose=whose,
+            held_in=matching.labels_along(data, member),
+        )
+        data = data.isel({member: order}).drop_vars(member, errors="ignore")
+        data = data.assign_coords({n: c for n, c in known.items() if c.dims == (member,)})
+        skipped.add(member)
+    levels = {str(dim): size for dim, size in first.field.sizes.items() if dim not in skipped}
+    spare = [str(dim) for dim in part.field.dims if dim not in skipped]
+    if not levels and not spare:
+        return data
+    known = {
+        n: c
+        for n, c in known.items()
+        if {*c.dims} <= {*levels} and (c.dims or (along and cf.is_level(n, c)))
+    }
+    array, found = matching.align(data[part.field.name], spare, levels, known, what, whose)
+    extra = [dim for dim in spare if dim not in found.values()]
+    if any(array.sizes[dim] > 1 for dim in extra) or (
+        along != first.dim and array.size < part.field.size
+    ):
+        raise InputError(
+            f"{first.field.name} has the dimensions {dict(first.field.sizes)} in {first.path}, but "
+            f"{part.field.name} has {dict(part.field.sizes)} in {part.path}.",
+            advice=in_python("Open them apart, and select what they share."),
+        )
+    array = array.drop_vars(
+        [n for n, c in array.coords.items() if {*c.dims} & {*spare} or n in known]
     )
-    # Beside true names, 0, 1, 2, ... may be no more than positions.
-    if named and dim in keys and any(map(names.only_counts, keys[dim])):
-        telling = rest
-    for name in telling:
-        if sorted(keys[name][0]) != sorted(keys[name][1]):
-            raise _different(name, *keys[name])
-    if not telling:
-        return np.arange(len(next(iter(keys.values()))[1]))
-    wanted, found = (
-        [*zip(*(keys[name][side] for name in telling), strict=True)] for side in (0, 1)
-    )
-    order = names.indices(wanted, found)
-    if order.min() < 0:
-        raise _different(" and ".join(map(str, telling)), wanted, found)
-    return order
-
-
-def _different(what: Hashable, ours: object, theirs: object) -> InputError:
-    return InputError(
-        f"The files differ in {what}: {ours} and {theirs}.",
-        advice=in_python("Open them apart, and select what they share."),
-    )
+    array = array.squeeze(extra).rename({old: new for new, old in found.items() if old != new})
+    array = array.squeeze([dim for dim in found if dim not in levels])
+    array = array.expand_dims([dim for dim in levels if dim not in found]).assign_coords(known)
+    return array.to_dataset().assign_attrs(data.attrs)

@@ -9,19 +9,24 @@ import warnings
 import weakref
 import zipfile
 from collections.abc import Hashable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import scipy
 import xarray as xr
 
 from xosg._advice import in_python, sentences
-from xosg._ensemble import tidy
+from xosg._coords import dates
+from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.declared import APPLIED_RANGE
 from xosg._ensemble.era5t import without_expver
-from xosg._ensemble.steps import OverlappingForecastsError, on_valid_times, with_times_decoded
+from xosg._ensemble.steps import OverlappingForecastsError, with_times_decoded
 from xosg._readers import joining
+from xosg._readers.accumulations import Choice, deaccumulated
 from xosg._readers.grib import open_grib
+from xosg._readers.other_products import only_members
 from xosg._runtime import require, warn
 from xosg.errors import InputError, XosgError
 
@@ -50,7 +55,9 @@ def file_format(path: Path) -> str | None:
     return "grib" if re.search(rb"(?s)GRIB...[\x01\x02]", head) else None
 
 
-def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = None) -> xr.Dataset:
+def open_ensemble(
+    paths: PathLike | Iterable[PathLike], *, axes: Axes | None = None, deaccumulate: Choice = False
+) -> xr.Dataset:
     """Open NetCDF, GRIB, Zarr or zip files as one lazy Dataset.
 
     Files may each hold a period, a member, a level or a variable. They keep their own names, and
@@ -63,6 +70,9 @@ def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = N
     axes : dict, optional
         Names for "member", "time", "lat" or "lon", where they cannot be worked out. Name a
         forecast's start as "time" to keep its leads as a dimension.
+    deaccumulate : bool, str or list of str, optional
+        Turn totals since the start of a forecast, or of a bucket of some hours, into the amount
+        of each step: the variables named or, if True, all that look like such totals.
 
     Examples
     --------
@@ -72,29 +82,34 @@ def open_ensemble(paths: PathLike | Iterable[PathLike], *, axes: Axes | None = N
     >>> xosg.open_ensemble(["later.nc", "first.nc"]).equals(ds)
     True
     """
-    return open_with_sources(paths, axes)[0]
+    return open_with_sources(paths, axes, deaccumulate)[0]
 
 
 def open_with_sources(
-    paths: PathLike | Iterable[PathLike], axes: Axes | None
+    paths: PathLike | Iterable[PathLike], axes: Axes | None, deaccumulate: Choice = False
 ) -> tuple[xr.Dataset, list[Path]]:
     """The ensemble, and every path that it was read from."""
     sources = _expand(paths)
     opened = [pair for path in sources for pair in _open(path)]
+    members = only_members(opened) if len(opened) > 1 else opened
     try:
-        combined = _joined(opened, axes)
+        combined = _joined(members, axes)
     except OverlappingForecastsError as error:
         if error.start is None or "time" in (axes or {}):
             raise
         # They stay a table of starts and leads, so that a start can still be chosen.
-        combined = _joined(opened, {**(axes or {}), "time": error.start})
-
-    def close() -> None:
-        for _, data in opened:
-            data.close()
-
-    combined.set_close(close)
+        axes = {**(axes or {}), "time": error.start}
+        combined = _joined(members, axes)
+    if deaccumulate:
+        combined = deaccumulated(combined, deaccumulate, axes)
+    combined = periods.without_plain_periods(combined)
+    combined.set_close(partial(_close, [data for _, data in opened]))
     return combined, [*sources, *(path for path, _ in opened)]
+
+
+def _close(files: list[xr.Dataset]) -> None:
+    for data in files:
+        data.close()
 
 
 def _expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -122,7 +137,6 @@ def _open(path: Path) -> list[tuple[Path, xr.Dataset]]:
         if kind == "grib":
             return [(path, data) for data in open_grib(path)]
         if kind == "zarr":
-            require("zarr", "zarr", "Reading Zarr")
             return [(path, _open_root(path, "zarr"))]
         if kind == "netcdf":
             _check_complete(path)
@@ -143,14 +157,23 @@ def _open(path: Path) -> list[tuple[Path, xr.Dataset]]:
 
 def _open_root(path: Path, engine: str) -> xr.Dataset:
     """Durations are left as numbers, since a variable in days is data."""
+    source: Any = path
+    if engine == "zarr":  # it would take a :: in a path for a chain of URLs
+        source = require("zarr.storage", "zarr", "Reading Zarr").LocalStore(path, read_only=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+        warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
         try:
-            data = xr.open_dataset(path, engine=engine, decode_timedelta=False)
+            data = xr.open_dataset(source, engine=engine, decode_timedelta=False)
         except (ValueError, OverflowError):
             # Such times as months since a date are decoded later.
-            data = xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False)
-        groups = _groups(path, engine)
+            data = xr.open_dataset(
+                source, engine=engine, decode_timedelta=False, decode_times=False
+            )
+        for variable in data.data_vars.variables.values():
+            if variable.dtype.kind in "MO" and variable.ndim == 2:
+                variable.load()  # bounds, of which a chunk before 2262 would get another type
+        groups = _groups(path, source, engine)
     has_fields = any(variable.ndim > 1 for variable in data.data_vars.values())
     if groups:
         advice = in_python(f"Open one: xarray.open_datatree(path)[{groups[0]!r}].to_dataset().")
@@ -164,7 +187,7 @@ def _open_root(path: Path, engine: str) -> xr.Dataset:
     return data
 
 
-def _groups(path: Path, engine: str) -> list[str]:
+def _groups(path: Path, source: Any, engine: str) -> list[str]:
     """The groups below the root that hold fields."""
     if engine == "zarr":
         nested = any(path.glob("*/.zgroup")) or any(path.glob("*/*/zarr.json"))
@@ -176,7 +199,7 @@ def _groups(path: Path, engine: str) -> list[str]:
             nested = bool(file.groups)
     if not nested:
         return []
-    groups = xr.open_groups(path, engine=engine, decode_times=False, decode_timedelta=False)
+    groups = xr.open_groups(source, engine=engine, decode_times=False, decode_timedelta=False)
     for data in groups.values():
         data.close()
     fields = [n for n, data in groups.items() if any(v.ndim > 1 for v in data.data_vars.values())]
@@ -274,9 +297,13 @@ def _prepared(data: xr.Dataset, axes: Axes | None, alone: bool) -> xr.Dataset:
             default=1,
         )
         chunks[along[0]] = stored * max(_CHUNK_BYTES // max(step_bytes * stored, 1), 1)
-    data = without_expver(data.chunk(chunks), flag=True)
-    if along or not alone:
-        data, _ = on_valid_times(data, axes)
+    data = data.chunk(chunks)
+    # A lone map stays one. Digits are left to a fit, since a state may count its steps so.
+    if along or not alone or any(c.ndim for c in dates.leads_among(data.coords.variables).values()):
+        data, time = tidy.on_one_time_axis(data, axes, digits=False)
+        data = periods.along_time(data, time)
+    else:
+        data = without_expver(data, flag=True)
     for name, variable in data.variables.items():
         variable.encoding = {
             k: variable.encoding[k]

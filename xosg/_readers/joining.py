@@ -1,7 +1,9 @@
 """Joining files that each hold a period, a member, a level or a variable."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise, permutations
 from pathlib import Path
 
@@ -9,12 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xosg._advice import axis, in_python
-from xosg._coords import cf, names
+from xosg._coords import cf, dates, names
+from xosg._coords.times import Calendar
+from xosg._ensemble import periods
 from xosg._ensemble.axes import Axes, finder_for
+from xosg._ensemble.companions import fields_of
 from xosg._ensemble.era5t import flagged, provisional_steps
 from xosg._ensemble.steps import final_order, overlapping, start_of
 from xosg._readers import conforming, runs
-from xosg._readers.conforming import in_same_order
 from xosg._readers.runs import Part
 from xosg.errors import InputError
 
@@ -48,12 +52,17 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
         if by_start and any(c.dtype.kind == "m" for c in data.coords.values()):
             data = data.drop_vars("valid_time", errors="ignore")
         parts.append(Part(path, conforming.in_same_units(data, known, path), time))
-    groups, static = _by_variable(runs.labelled(parts, member))
+    parts = runs.labelled(conforming.on_same_steps(parts), member)
+    groups, beside, static = _by_variable(parts)
     sorter = runs.Sorter(member)
     variables = [_joined_levels(own, sorter, by_start) for own in groups]
     if len({frozenset(part.path for part in own) for own in groups}) == 1:
         variables = _padded(variables)
-    merged = _merged(_with_own_levels(variables), static).assign_attrs(first.attrs)
+    merged = _merged(_with_own_levels(variables), static, member).assign_attrs(first.attrs)
+    for own in beside:
+        # No field depends on these, so one that does not fit is left out.
+        with suppress(InputError):
+            merged[own[0].field.name] = _companion(own, replace(variables[0], data=merged), sorter)
     # The earliest file may be one that gives no units.
     bare = [
         name for name in known.keys() & merged.data_vars.keys() if "units" not in merged[name].attrs
@@ -61,21 +70,46 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     return merged.assign({name: merged[name].assign_attrs(known[name]) for name in bare})
 
 
-def _by_variable(parts: list[Part]) -> tuple[list[list[Part]], list[xr.Dataset]]:
-    """The parts of each variable that lies along time, and one copy of each that does not."""
+def _by_variable(parts: list[Part]) -> tuple[list[list[Part]], list[list[Part]], list[xr.Dataset]]:
+    """The parts of each field along time, and of each other such variable; and the rest, once."""
     groups: dict[Hashable, list[Part]] = {}
     static: dict[Hashable, xr.Dataset] = {}
+    fields: set[Hashable] = set()
     for part in parts:
+        if not groups.keys() | static.keys() >= {*part.data.data_vars}:
+            fields |= {*fields_of(part.data)}
         for name, array in part.data.data_vars.items():
+            others = [periods.coordinate_name(n) for n in part.data.data_vars if n != name]
+            own = part.data[[name]].drop_vars(others, errors="ignore")
             if part.dim in array.dims:
-                groups.setdefault(name, []).append(replace(part, data=part.data[[name]]))
+                groups.setdefault(name, []).append(replace(part, data=own, whole=part.data))
             else:
-                static.setdefault(name, part.data[[name]])
+                static.setdefault(name, own)
     if not groups:
         raise InputError(
             f"No variable of {parts[0].path} lies along {parts[0].time}.", advice="Check the files."
         )
-    return [*groups.values()], [own for name, own in static.items() if name not in groups]
+    fields = fields & {*groups} or {*groups}
+    return (
+        [own for name, own in groups.items() if name in fields],
+        [own for name, own in groups.items() if name not in fields],
+        [own for name, own in static.items() if name not in groups],
+    )
+
+
+def _companion(parts: list[Part], ensemble: Part, sorter: runs.Sorter) -> xr.Variable:
+    """One copy of such as time_bnds, which every file repeats; or else one for each member."""
+    first = parts[0]
+    shapes = {tuple((d, n) for d, n in p.field.sizes.items() if d != p.dim) for p in parts}
+    if len(shapes) == 1 and first.field.ndim <= 2 and sorter.member not in first.field.dims:
+        copies = xr.Variable.concat([part.field.variable.compute() for part in parts], first.dim)
+        stamps = np.concatenate([part.timestamps for part in parts])
+        known, index, inverse = np.unique(stamps, return_index=True, return_inverse=True)
+        agree = copies.dtype.kind not in "fiu" or copies.equals(copies[{first.dim: index[inverse]}])
+        if agree and np.isin(ensemble.timestamps, known).all():
+            return copies[{first.dim: index[np.searchsorted(known, ensemble.timestamps)]}]
+    joined = _joined_levels(parts, sorter, False)
+    return _merged([ensemble, joined], [], sorter.member).variables[first.field.name]
 
 
 def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
@@ -106,21 +140,13 @@ def _disputed(parts: Sequence[Part], along: Hashable | None = None) -> list[Hash
     ]
 
 
-def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashable]) -> xr.Dataset:
+def _concatenated(
+    parts: Sequence[Part], member: str, dim: Hashable, coords: Sequence[Hashable]
+) -> xr.Dataset:
     """Along a dimension, which these coordinates gain."""
-    first = parts[0]
-    for part in parts[1:]:
-        if {*part.field.dims} != {*first.field.dims}:
-            raise InputError(
-                f"{first.field.name} has the dimensions {first.field.dims} in {first.path}, but "
-                f"{part.field.dims} in {part.path}.",
-                advice="Open them apart.",
-            )
-    shared = set.intersection(*({*part.data.coords} for part in parts))
-    alike = [
-        in_same_order(part.data.drop_vars({*part.data.coords} - shared), first.data, dim)
-        for part in parts
-    ]
+    alike = [parts[0].data, *(conforming.aligned(p, parts[0], member, dim) for p in parts[1:])]
+    shared = set.intersection(*({*data.coords} for data in alike))
+    alike = [data.drop_vars({*data.coords} - shared) for data in alike]
     gaining = [name for name in coords if name in shared]
     return xr.concat(
         alike,
@@ -132,7 +158,7 @@ def _concatenated(parts: Sequence[Part], dim: Hashable, coords: Sequence[Hashabl
     )
 
 
-def _joined_periods(parts: list[Part]) -> Part:
+def _joined_periods(parts: list[Part], member: str) -> Part:
     first, time = parts[0], parts[0].time
     if len(parts) > 1 and time not in first.data.variables:
         raise InputError(
@@ -147,8 +173,9 @@ def _joined_periods(parts: list[Part]) -> Part:
         ]
     parts = sorted(parts, key=lambda part: part.timestamps.min())
     disputed = _disputed(parts, first.dim)
+    disputed = [name for name in disputed if not any(name in p.data.dims for p in parts)]
     for name in disputed:
-        if name not in first.data.dims and not _is_temporal(first.data.variables[name]):
+        if not _is_temporal(first.data.variables[name]):
             raise InputError(
                 f"The files of {first.field.name}, such as {first.path}, differ in {name}.",
                 advice="If that names the members, pass "
@@ -156,13 +183,14 @@ def _joined_periods(parts: list[Part]) -> Part:
                 + "; otherwise open them apart.",
             )
     for one, other in pairwise(parts):
-        _check_copies(one, other)
-    gaining = [name for name in disputed if name not in first.data.dims]
-    data = _concatenated(parts, first.dim, gaining) if len(parts) > 1 else parts[0].data
+        _check_copies(one, other, member)
+    if len(parts) > 1 and not start_of(first.data, time):  # a forecast's steps may well lengthen
+        conforming.check_same_step(parts)
+    data = _concatenated(parts, member, first.dim, disputed) if len(parts) > 1 else parts[0].data
     return replace(first, data=_in_order(data, time))
 
 
-def _check_copies(one: Part, other: Part) -> None:
+def _check_copies(one: Part, other: Part, member: str) -> None:
     """Two files of a member may share a step only as copies, or as two versions of ERA5."""
     shared, ours, theirs = np.intersect1d(one.timestamps, other.timestamps, return_indices=True)
     late = [provisional_steps(part.data, part.time) for part in (one, other)]
@@ -174,7 +202,7 @@ def _check_copies(one: Part, other: Part) -> None:
         raise overlapping("The files' forecasts overlap.", "Open those of one start.", start)
     found = runs.differences(one, other)
     if not found:
-        theirs_in_order = in_same_order(other.data, one.data, one.dim)[one.field.name].variable
+        theirs_in_order = conforming.aligned(other, one, member, one.dim)[one.field.name].variable
         a = one.field.variable.isel({one.dim: ours[alike[-1]]}).compute()
         b = theirs_in_order.isel({one.dim: theirs[alike[-1]]}).compute()
         # Each file is packed to a precision of its own.
@@ -201,10 +229,18 @@ def _side_by_side(parts: list[Part], what: str) -> list[Part]:
                 f"{p.data[time].values[-1]} in {p.path.name}"
                 for p in (first, part)
             ]
+            advice = f"Every file needs the same members, and all {what} the same times"
+            advice += "; is a file missing?"
+            shared = reduce(np.intersect1d, [own.timestamps for own in parts])
+            if len(shared) > 1 and (calendar := Calendar.of(first.data[time].values)).dated:
+                ends = [calendar.text(end) for end in shared[[0, -1]]]
+                span = f"{ends[0]} to {ends[1]}"
+                advice += in_python(
+                    f" If none is, cut each file to the times that all share, {span}."
+                )
             raise InputError(
                 f"The files' {what} cover different times: {spans[0]}, and {spans[1]}.",
-                advice=f"Every file needs the same members, and all {what} the same times; is a "
-                f"file missing?",
+                advice=advice,
             )
     dropped = [
         name
@@ -222,7 +258,7 @@ def _side_by_side(parts: list[Part], what: str) -> list[Part]:
 
 def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
     member = sorter.member
-    members = [_joined_periods(own) for own in sorter(parts)]
+    members = [_joined_periods(own, member) for own in sorter(parts)]
     if len(members) == 1:
         return members[0]
     members = _side_by_side(members, "members")
@@ -231,7 +267,7 @@ def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
         run if member in run.data.dims else replace(run, data=run.data.expand_dims(member))
         for run in members
     ]
-    data = _concatenated(members, member, gaining)
+    data = _concatenated(members, member, member, gaining)
     if member in data.coords and len({*names.keys(data[member].values)}) < data.sizes[member]:
         if not any(
             names.is_naming(n) and c.dims == (member,)
@@ -249,7 +285,8 @@ def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
 
 def _levels(data: xr.Dataset, leads: bool = False) -> list[Hashable]:
     coords = data.coords.variables.items()
-    return [n for n, c in coords if cf.is_level(n, c) or (leads and c.dtype.kind == "m")]
+    found = dates.leads_among(data.coords.variables) if leads else {}
+    return [n for n, c in coords if cf.is_level(n, c) or (n in found and c.dtype.kind == "m")]
 
 
 def _joined_levels(parts: list[Part], sorter: runs.Sorter, leads: bool) -> Part:
@@ -269,7 +306,11 @@ def _joined_levels(parts: list[Part], sorter: runs.Sorter, leads: bool) -> Part:
                 for own in levels
             ]
             levels = _side_by_side(levels, f"levels ({name})")
-            return replace(levels[0], data=_concatenated(levels, name, ()).sortby(name))
+            period = [periods.coordinate_name(parts[0].field.name)] * (
+                first[name].dtype.kind == "m"
+            )
+            data = _concatenated(levels, sorter.member, name, period)
+            return replace(levels[0], data=data.sortby(name))
     return _joined_members(parts, sorter)
 
 
@@ -304,15 +345,16 @@ def _padded(parts: list[Part]) -> list[Part]:
         along = [
             name
             for name, c in data.coords.items()
-            if time in c.dims and name not in (time, "expver")
+            if time in c.dims
+            and name not in (time, "expver", periods.coordinate_name(part.field.name))
         ]
         data = data.drop_vars(along).reindex({time: times}, fill_value={"expver": "0001"})
         padded.append(replace(part, data=data))
     return padded
 
 
-def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
-    first, *others = [part.data for part in _side_by_side(variables, "variables")]
+def _merged(variables: list[Part], static: list[xr.Dataset], member: str) -> xr.Dataset:
+    variables = _side_by_side(variables, "variables")
     for one, other in permutations(variables, 2):
         if lone := [n for n in other.data.dims if n in one.data.coords and not one.data[n].ndim]:
             raise InputError(
@@ -320,11 +362,10 @@ def _merged(variables: list[Part], static: list[xr.Dataset]) -> xr.Dataset:
                 f"{other.field.name} has several.",
                 advice="Is a file missing? Otherwise open them apart.",
             )
-    merged = [first]
-    for data in others:
-        for earlier in merged:
-            data = in_same_order(data, earlier)
-        merged.append(data)
+    for index, part in enumerate(variables):
+        for earlier in variables[:index]:
+            variables[index] = part = replace(part, data=conforming.aligned(part, earlier, member))
+    merged = [part.data for part in variables]
     coords = {name for data in merged for name in data.coords}
     merged += [data.drop_vars(coords & {*data.coords}) for data in static]
     return xr.merge(merged, compat="override", join="exact", combine_attrs="override")

@@ -13,6 +13,7 @@ from numpy import ndarray
 from xosg._advice import axis, in_python
 from xosg._coords import names
 from xosg._coords.times import Calendar
+from xosg._ensemble.companions import fields_of
 from xosg._ensemble.era5t import provisional_steps
 from xosg._ensemble.steps import overlapping, start_of
 from xosg._runtime import warn
@@ -50,6 +51,8 @@ class Part:
     path: Path
     data: xr.Dataset
     time: str
+    # The file's other variables too, where `data` has only one.
+    whole: xr.Dataset | None = None
 
     @cached_property
     def timestamps(self) -> ndarray:
@@ -148,12 +151,15 @@ class Sorter:
                 f"{parts[labels.index(frozenset())].path} does not say which member it holds, "
                 f"but other files of {parts[0].field.name} do.",
                 advice=in_python(
-                    "Leave it out if it is a mean or another product, or give it the coordinate "
+                    "Leave it out if it is a mean or another product. If it is the control or "
+                    "another member, give it the coordinate "
                     f"{self.member!r}."
                 ),
             )
         if not any(labels):
             return self._by_path(parts) if _overlap(parts) else [parts]
+        if min(map(len, labels)) == max(map(len, labels)) > 1 and not _overlap(parts):
+            return [parts]  # periods of all the members, however each labels them
         runs = _grouped(parts, [_identity(part, self.member) for part in parts])
         for run in runs[1:]:
             if np.array_equal(run[0].timestamps, runs[0][0].timestamps) and (
@@ -259,6 +265,13 @@ def _overlap(parts: list[Part]) -> bool:
     return any(len(np.unique(timestamps)) < len(timestamps) for timestamps in joined)
 
 
+def _are_copies(one: Part, other: Part) -> bool:
+    """In all their fields: sunshine or the height of the ground is the same in every member."""
+    ours, theirs = (part.whole or part.data for part in (one, other))
+    shared = [name for name in fields_of(ours) if name in theirs]
+    return all(ours.variables[name].equals(theirs.variables[name]) for name in shared)
+
+
 def _check_could_be_members(parts: list[Part], member: str) -> None:
     first, seen = parts[0], dict[int, Part]()
     times = first.data[first.time].values
@@ -295,7 +308,7 @@ def _check_could_be_members(parts: list[Part], member: str) -> None:
         twin = seen.setdefault(hash(part.field.isel({part.dim: -1}).values.tobytes()), part)
         # A map that is dry, or all ice, may well be the same in every member.
         own = part.field.variable
-        if twin is not part and own.max() > own.min() and twin.field.variable.equals(own):
+        if twin is not part and own.max() > own.min() and _are_copies(twin, part):
             raise InputError(
                 f"{twin.path} and {part.path} hold the same data.", advice="Leave one out."
             )

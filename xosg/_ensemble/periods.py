@@ -1,0 +1,163 @@
+"""The period that a total or a mean covers, which is not always the step that ends at its time."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy import ndarray
+
+from xosg._advice import Phrase, in_python, option
+from xosg._coords import quantities
+from xosg._coords.cf import is_dated
+from xosg._coords.times import Calendar, Step, Timeline
+from xosg._ensemble.companions import bounds_of
+from xosg._runtime import warn
+from xosg.errors import InputError
+
+if TYPE_CHECKING:
+    from xosg._ensemble.layout import Layout
+    from xosg._ensemble.tidy import Ensemble
+
+_DAY = 86_400
+# Periods are alike up to this ratio. A month of 31 days is 1.11 times one of 28.
+_ALIKE = 1.25
+
+
+def coordinate_name(name: Hashable) -> str:
+    return f"{name}_period"
+
+
+def coordinate(name: Hashable, dims: Sequence[Hashable], hours: ndarray) -> dict[str, xr.Variable]:
+    """As plain numbers, so that it is never taken for a forecast's lead."""
+    attrs = {"long_name": f"length of the period of {name}", "units": "hours"}
+    return {coordinate_name(name): xr.Variable(dims, hours, attrs)}
+
+
+def along_time(data: xr.Dataset, time: str | None) -> xr.Dataset:
+    """With the period of a lone step along its time, as that of several steps is."""
+    for name in data.coords.keys() & {*map(coordinate_name, data.data_vars)}:
+        if time in data.variables and not data[name].ndim:
+            data = data.assign_coords({name: data.variables[name].set_dims(data[time].sizes)})
+    return data
+
+
+def without_plain_periods(data: xr.Dataset) -> xr.Dataset:
+    """Several periods of one length say no more than their times do."""
+    names = data.coords.keys() & {*map(coordinate_name, data.data_vars)}
+    return data.drop_vars(
+        [n for n in names if data[n].size > 1 and not data[n].max() > data[n].min()]
+    )
+
+
+def is_mean(variable: xr.Variable) -> bool:
+    methods = str(variable.attrs.get("cell_methods"))
+    return variable.attrs.get("GRIB_stepType") == "avg" or bool(re.search("time: *mean", methods))
+
+
+def _time_bounds(data: xr.Dataset, time: str) -> ndarray | None:
+    """The stamps at which each step's period starts and ends, (step, 2)."""
+    bounds = bounds_of(data, time)
+    if bounds is None or not is_dated(ends := bounds.values.ravel()) or pd.isnull(ends).any():
+        return None
+    return Calendar.of(ends).timestamps(ends).reshape(-1, 2)
+
+
+def lengths(data: xr.Dataset, name: Hashable, time: str) -> ndarray | None:
+    """In seconds, for each step, if GRIB's messages or CF's bounds give them. 0 is unknown."""
+    variable, dims = data.variables[name], data[time].dims
+    own = data.variables.get(coordinate_name(name))
+    if own is not None and own.dtype.kind in "fiu":
+        hours = own.max({*own.dims} - {*dims}).set_dims(data[time].sizes).values
+        return np.nan_to_num(3600.0 * hours).round()
+    bounds = _time_bounds(data, time)
+    if bounds is not None and (is_mean(variable) or quantities.is_total(name, variable.attrs)):
+        return np.diff(bounds)[:, 0].astype(float)
+    return None
+
+
+def overlap(ends: ndarray, seconds: ndarray) -> bool:
+    """Whether some values hold the one before: their periods start together."""
+    return bool(((np.diff(ends - seconds) == 0) & (seconds[:-1] > 0)).any())
+
+
+def months_dated_by_their_ends(data: xr.Dataset, time: str) -> ndarray | None:
+    """If January is dated 1 February, as CESM does it, the stamps of the months' starts."""
+    bounds, times = _time_bounds(data, time), data[time].values
+    if bounds is None or not is_dated(times) or np.diff(bounds).min() < 28 * _DAY:
+        return None
+    return bounds[:, 0] if (bounds[:, 1] == Calendar.of(times).timestamps(times)).all() else None
+
+
+def _hours(seconds: ndarray) -> str:
+    return " to ".join(f"{end / 3600:g}" for end in np.unique([seconds.min(), seconds.max()]))
+
+
+def warn_of_periods(data: xr.Dataset, names: Sequence[str], time: str, ends: ndarray) -> None:
+    """Of values whose periods differ in length, and of months that are dated by the next."""
+    for name in names:
+        seconds = lengths(data, name, time)
+        if seconds is None or seconds.max() <= _ALIKE * seconds.min(
+            where=seconds > 0, initial=1e18
+        ):
+            continue
+        problem = f"The values of {name} cover periods of {_hours(seconds[seconds > 0])} hours"
+        advice: str = in_python(
+            "Select the steps that have one length of period, or resample to it."
+        )
+        if overlap(ends, seconds):
+            problem += ", and many hold the one before them"
+            if data[name].attrs.get("GRIB_stepType") not in ("max", "min"):
+                advice = "For the amount of each step, " + Phrase(
+                    f"open the files with xosg.open_ensemble(paths, deaccumulate={[name]}).",
+                    f"pass {option('deaccumulate', [name]).shell}.",
+                )
+        warn(f"{problem}, but they are taken for the same quantity.", advice=advice)
+    by_cfgrib = "step" in data.coords and data["step"].dtype.kind == "m" and "valid_time" in data
+    if by_cfgrib and any(data[name].attrs.get("GRIB_dataType") == "fcmean" for name in names):
+        advice = "Open the GRIB files with xosg.open_ensemble, which dates them by their starts."
+        calendar = Calendar.of(data[time].values)
+        if not calendar.dated or (calendar.months_and_days(ends)[1] != 1).any():
+            return
+    elif months_dated_by_their_ends(data, time) is not None:
+        advice = in_python(
+            "Date any later data and means in the same way, or date all by the first of their "
+            f"bounds, as in ds.assign_coords({time}=ds[ds.{time}.bounds].values[:, 0])."
+        )
+    else:
+        return
+    warn("Each value is dated at the end of its period: January's on 1 February.", advice=advice)
+
+
+def warn_of_longer_periods(layout: "Layout", fitted: Timeline, given: "Ensemble") -> None:
+    """Of a lone step that covers the steps before it too, as the end of a bucket does."""
+    for name in layout.names if len(given.timestamps) == 1 and not fitted.step.monthly else ():
+        seconds = lengths(given.data, name, given.time)
+        if seconds is not None and seconds[0] > _ALIKE * fitted.step.size > 0:
+            warn(
+                f"{name} covers a period of {_hours(seconds)} hours, but the state's step is "
+                f"{fitted.step.text(fitted.calendar)}.",
+                advice="For the amount of its own step, open the step before it too, with "
+                + option("deaccumulate", [name])
+                + ", and update with "
+                + option("overlap", "skip")
+                + ".",
+            )
+
+
+def check_totals(layout: "Layout", fitted: Timeline, given: "Ensemble", what: str) -> None:
+    """Refuse totals over another period than the state's, whose spread is not the state's."""
+    step = Step.of(given.calendar, given.timestamps, sure=True)
+    totals = [quantity.name for quantity in layout.quantities if quantity.is_total]
+    if totals and fitted.step.size and len(given.timestamps) > 2 and step != fitted.step:
+        others = [name for name in layout.names if name not in totals]
+        ours = fitted.step.text(fitted.calendar)
+        raise InputError(
+            f"{', '.join(totals)} of " + what + f" is a total over {step.text(given.calendar)}, "
+            f"but the state has learnt the spread of totals over {ours}.",
+            advice=f"Give totals over {ours}, and add up the members; or fit a state to totals "
+            "over the other period."
+            + (" Draw the rest with " + option("variables", others) + "." if others else ""),
+        )
