@@ -167,6 +167,16 @@ def test_halved_anomalies_of_one_variable_are_found(real, fitted, found):
     assert "single steps of u10" not in faults(result)
 
 
+def test_quiet_steps_are_not_blamed_for_the_noise_of_a_few_members(real):
+    """At one point, the steps where four members happen to agree are far below the true spread."""
+    point = real.u10.isel(latitude=0, longitude=0, number=slice(4))
+    steady = point + 5 * np.random.default_rng(0).normal(size=point.shape)
+    row, state = "quietest tenth of u10", steady.osg.fit()
+    assert row not in faults(state.osg.check(steady, seed=0))
+    calm = scaled(steady, xr.DataArray(np.r_[[0.1] * 16, [1] * 64], dims="time"))
+    assert faults(state.osg.check(calm, seed=0))[row] == "too high"
+
+
 def test_maps_that_are_too_grainy_are_found(real):
     """The state has seen noise at each point that the real members lack."""
     smooth = real.u10.mean(SPACE) + 0.05 * real.u10
@@ -224,6 +234,7 @@ def test_rain_with_dry_spells_and_a_field_with_no_spread(real):
     ds = xr.Dataset({"tp": rain, "fixed": 0 * real.u10.drop_attrs() + 0.1})
     result = ds.osg.fit().osg.check(ds, seed=0)
     assert set(result.field.values) == {"tp"}
+    assert "quietest tenth of tp" not in faults(result)
     assert np.isfinite(result[["ratio", "low", "high"]].to_array()).all()
 
 

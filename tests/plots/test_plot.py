@@ -370,6 +370,29 @@ def test_overview_maps_a_real_and_an_emulated_anomaly_on_one_scale(ds, scores):
     assert "lack window_spread" in figure.axes[8].texts[0].get_text()
 
 
+def test_check_draws_each_ratio_on_its_range_with_the_faults_on_top():
+    result = xr.Dataset(
+        {
+            "ratio": ("statistic", [1.02, 0.5, np.inf, np.nan]),
+            "low": ("statistic", [0.9, 0.8, 0.9, 1]),
+            "high": ("statistic", [1.1, 1.3, 1.1, 1]),
+            "verdict": ("statistic", ["ok", "too low", "too high", "ok"]),
+            "advice": ("statistic", ["", "Widen.", "Narrow.", ""]),
+        },
+        {"statistic": ["fine", "cost in $ and $", "dry", "none"]},
+    )
+    figure = plot.check(result)
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    assert [t.get_text() for t in ax.get_yticklabels()][:3] == ["dry", r"cost in \$ and \$", "fine"]
+    marks = {line.get_label(): line.get_xydata()[0].tolist() for line in ax.lines}
+    assert [marks[v] for v in ("too high", "too low", "ok")] == [[10, 0], [0.5, 1], [1.02, 2]]
+    assert ax.containers[0][1].get_bbox().intervalx == pytest.approx([0.8, 1.3])
+    assert ax.get_title() == "2 faults in 4 statistics"
+    with pytest.raises(InputError, match=r"the result of .osg.check\(\), with 'low' in it"):
+        plot.check(result[["ratio"]])
+
+
 def test_overview_of_two_members_shows_the_ratio_of_spreads(emulated, ds, scores):
     with pytest.warns(XosgWarning, match="in groups of 2"):
         figure = plot.overview(emulated.isel(number=slice(2)), ds, yardstick=scores[["i_wdt"]])

@@ -41,7 +41,7 @@ _SENTENCES = {
     "gradients": (
         "Maps are too {}, and so is whatever comes of differences between points.",
         *("smooth", "grainy"),
-        "Fit with " + _GAUSSIAN + ", or with another " + _MODES + ".",
+        "Fit with another " + _MODES + " or, if they are grainy, with " + _GAUSSIAN + ".",
     ),
     "changes": (
         "Members change too {} between steps, which matters for ramps and spells.",

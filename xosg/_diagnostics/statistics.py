@@ -20,7 +20,10 @@ from xosg._numerics import runs
 
 # Values of one group that are held. With more, the statistics use a sample of the points.
 HELD_VALUES = 6_000_000
+# The share of a point's anomalies that are its tails.
 _TAIL = 0.01
+# A quiet spread counts as at least this share of the usual, so traces of rain make no fault.
+_NEGLIGIBLE = 0.05
 _PERIODS = {"1 month": "monthly", "3 months": "seasonal", "1 year": "annual", "10 years": "decadal"}
 _PERIODS |= {f"{steps} steps": f"{steps}-step" for steps in (16, 256)}
 # Each name of an eastward wind becomes its partner's when the u is made a v.
@@ -93,16 +96,14 @@ def _means(values: ndarray, spans: Windows) -> ndarray:
 
 
 def _tenths(by_step: ndarray) -> tuple[ndarray, ndarray]:
-    """The mean variance of the quietest and the most uncertain tenth of the steps with spread.
+    """The mean variance of the quietest and of the most uncertain tenth of the steps.
 
     Each group ranks its own steps. Steps chosen by the real spread would be those where it
     happened to fall short or run over, which no emulator should follow.
     """
-    ordered, rank = np.sort(by_step, axis=0), np.arange(len(by_step))[:, None]
-    still = (ordered == 0).sum(axis=0)
-    tenth = np.maximum((len(ordered) - still) // 10, 1)
-    quiet, uncertain = rank < still + tenth, rank >= len(ordered) - tenth
-    return (ordered * quiet).sum(axis=0) / tenth, (ordered * uncertain).sum(axis=0) / tenth
+    ordered, tenth = np.sort(by_step, axis=0), len(by_step) // 10
+    least = _NEGLIGIBLE**2 * ordered.mean(axis=0)
+    return np.maximum(ordered[:tenth].mean(axis=0), least), ordered[-tenth:].mean(axis=0)
 
 
 def _tails(anomalies: ndarray) -> ndarray:
