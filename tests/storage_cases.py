@@ -68,6 +68,19 @@ def without_model(state):
     )
 
 
+def without_covariates(state):
+    """As if its steps had come from a format that had no sums of covariates."""
+
+    def bare(sums):
+        return replace(sums, anomalies=replace(sums.anomalies, covariates=None))
+
+    def stripped(own):
+        held = own.provisional and replace(own.provisional, final=bare(own.provisional.final))
+        return replace(own.with_statistics(bare(own.statistics)), provisional=held)
+
+    return containers.to_xarray(containers.from_xarray(state).mapped(stripped))
+
+
 def nodes(state):
     return [state] if isinstance(state, xr.Dataset) else [n.to_dataset() for n in state.leaves]
 

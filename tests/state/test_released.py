@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from fixtures import requests_made
-from storage_cases import as_provisional, assert_same_state, in_format_1
+from storage_cases import as_provisional, assert_same_state, in_format_1, without_covariates
 
 import xosg
 from xosg.errors import XosgWarning
@@ -156,4 +156,7 @@ def test_a_format_1_state_whose_step_is_unknown_lacks_nothing_once_updated(recor
     record = record.isel(time=slice(20)).astype(float)
     first = record.isel(time=[0, 2]).osg.fit(modes=3)
     rest = as_provisional(record).drop_isel(time=[0, 2]).isel(time=slice(1, None))
-    assert_same_state(rest.osg.update(in_format_1(first)), rest.osg.update(first))
+    states = [rest.osg.update(old) for old in (in_format_1(first), first)]
+    # The sums of covariates need the mean, so they cannot be made again from the edges.
+    assert states[0].sum_covariate_steps == states[1].sum_covariate_steps - 2
+    assert_same_state(*map(without_covariates, states))

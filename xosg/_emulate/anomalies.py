@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._emulate.target import Target, assembled, by_region
+from xosg._model.covariates import Terms, no_terms
 from xosg._model.model import Model
 from xosg._model.noise import Noise
 from xosg._model.stitch import StitchedProcess
@@ -59,6 +60,30 @@ class Anomalies:
             scaled, steady = zip(*parts, strict=True)
             yield self._assembled(scaled), None if steady[0] is None else self._assembled(steady)
 
+    def terms(
+        self,
+        seed: int,
+        members: ndarray,
+        timestamps: ndarray,
+        phases: ndarray,
+        segments: list[slice],
+    ) -> Iterator[Terms] | None:
+        """What slow coefficients add to each segment, if any region has them."""
+
+        def of_region(region: _Region) -> Iterator[Terms]:
+            process, noise = region.model.process, Noise(seed, region.spread_stream, self.dtype)
+            if (coefficients := region.model.coefficients) and process.scaling:
+                return coefficients.draw(
+                    noise, members, process.scaling, timestamps, phases, segments
+                )
+            shape = len(members), len(self.limits), process.loadings.shape[-1]
+            return (no_terms((s.stop - s.start, *shape), self.dtype) for s in segments)
+
+        if not any(region.model.coefficients for region in self.regions):
+            return None
+        drawn = zip(*map(of_region, self.regions), strict=True)
+        return (Terms(*map(self._assembled, zip(*parts, strict=True))) for parts in drawn)
+
     def scale(self, spread: ndarray) -> ndarray:
         """The scale to draw with, given an ensemble's own spread (..., field, point)."""
         return self._assembled([r.model.spread.scale(spread[..., r.columns]) for r in self.regions])
@@ -100,12 +125,25 @@ class Anomalies:
         )
 
 
+def _with_scaled_means(stitched: StitchedProcess) -> StitchedProcess:
+    """Each region's shared area mean has its slow part scaled as the region's own is."""
+    *regions, (shared, stream) = stitched.processes
+    if not any(process.scaling for process, _ in regions):
+        return stitched
+    fields = np.arange(len(shared.loadings))
+    means = [
+        replace(shared.at(fields, np.array([place])), fields=shared.fields, scaling=process.scaling)
+        for place, (process, _) in enumerate(regions)
+    ]
+    return replace(stitched, processes=[*regions, *zip(means, repeat(stream))])
+
+
 def anomalies_of(mosaic: Mosaic, target: Target) -> Anomalies:
     """At the fields and points that the target needs. Only their regions' models are estimated."""
     first, fields, needed = mosaic.first, target.fields, by_region(mosaic, target)
     found, stitched, shared = models.models_of(mosaic, needed), None, None
     if seams := models.seam_model(mosaic):
-        stitched = models.stitched(mosaic, seams, found, fields, target.points)
+        stitched = _with_scaled_means(models.stitched(mosaic, seams, found, fields, target.points))
         # All regions take the spread's factors from the middle one, so that those show no seam.
         middle = len(mosaic.states) // 2
         shared = (found.get(middle) or models.model_of(mosaic, middle)).spread_noise

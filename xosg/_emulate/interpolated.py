@@ -21,6 +21,7 @@ from xosg._emulate.target import Target
 from xosg._ensemble.source import split
 from xosg._model import bounds
 from xosg._model.bridge import REACH, Bridge, Ticks, mean_product, products
+from xosg._model.covariates import Terms
 from xosg._model.noise import SEGMENT, segment_slices
 from xosg._numerics.arrays import ratio
 from xosg._runtime import threaded_map
@@ -102,6 +103,28 @@ class InterpolatedAnomalies:
         for steps in segment_slices(step_indices):
             scaled, steady = np.split(values[steps], [fields], axis=2)
             yield scaled, steady if steady.size else None
+
+    def terms(
+        self,
+        seed: int,
+        members: ndarray,
+        timestamps: ndarray,
+        phases: ndarray,
+        segments: list[slice],
+    ) -> Iterator[Terms] | None:
+        """These are smooth in time, so they are drawn at the very times, with no bridge."""
+
+        def at_positions(terms: Terms) -> Terms:
+            gain = 1 if self.gain is None else self.gain
+            return Terms(
+                weighted(self.weights.anomaly, terms.offset) * gain,
+                weighted(self.weights.anomaly, terms.slope) * gain,
+                weighted(self.weights.mean, terms.centre),
+                *(weighted(self.weights.variance, part) for part in terms[3:]),
+            )
+
+        found = self.source.terms(seed, members, timestamps, phases, segments)
+        return found and map(at_positions, found)
 
     @cached_property
     def _pairs(self) -> Anomalies:

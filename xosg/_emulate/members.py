@@ -88,7 +88,10 @@ class MemberGenerator:
             else (source.scale(spread[steps, None]) for steps in segments)
         )
         drawn = source.draw(self.seed, members, step_indices, timeline.runs)
+        terms = source.terms(self.seed, members, timestamps, phases, segments)
         for steps, (values, steady), scale in zip(segments, drawn, scales, strict=True):
+            if terms:
+                next(terms).add_to(values, mean[steps, None])
             values *= scale
             if steady is not None:
                 values += steady

@@ -5,6 +5,7 @@ from numpy import ndarray
 
 from xosg._estimate import bounds, paper
 from xosg._estimate.climatology import climatology
+from xosg._estimate.covariates import with_covariates
 from xosg._estimate.dynamics import latent_correlations, stable_process
 from xosg._estimate.law import tukey_law
 from xosg._estimate.pointwise import point_correlations
@@ -36,7 +37,8 @@ def estimate(
     linear_share = bounds.linear_shares(sums.climate.censoring, limits)
     process, fit = anomaly_process(spec, sums.anomalies, near_bound, linear_share)
     factors = spread_noise(spec, fit.spread, fit.wanted.attenuation_adjacent, mean_square)
-    return Model(process, spread_blend(spec, fit.spread), climate, factors, near_bound, powers)
+    model = Model(process, spread_blend(spec, fit.spread), climate, factors, near_bound, powers)
+    return with_covariates(model, sums.anomalies, fit.spread.weight, steps_a_day)
 
 
 def anomaly_process(

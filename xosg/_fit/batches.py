@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
+from xosg._coords.times import Timeline
+from xosg._model.covariates import DAY
 from xosg._numerics import runs
 from xosg._numerics.arrays import remove_mean
 from xosg._runtime import release_memory, threaded_map, warn
 from xosg._state.state import Mosaic
 from xosg._statistics import seams
+from xosg._statistics.covariates import Dates
 from xosg._statistics.seams import SeamGeometry
 from xosg._statistics.spec import ModelSpec
 from xosg._statistics.statistics import Accumulator, BatchStatistics, batch_statistics
@@ -30,12 +34,13 @@ class BatchJob:
     regions: list[tuple[ModelSpec, ndarray | slice]]  # each with its columns
     seams: tuple[SeamGeometry, ModelSpec] | None
     limits: ndarray
-    settled: bool
+    timeline: Timeline
     defers: bool
 
     def __call__(self, step_indices: ndarray, phases: ndarray, values: ndarray) -> list[Any]:
         """What the batch gives any seams and then each region; or calls that will work it out."""
-        mean = remove_mean(values)
+        mean, settled = remove_mean(values), self.timeline.settled
+        dates = _dates(self.timeline, step_indices, phases)
 
         def of_region(spec: ModelSpec, columns: ndarray | slice) -> BatchStatistics:
             return batch_statistics(
@@ -45,14 +50,13 @@ class BatchJob:
                 step_indices=step_indices,
                 phases=phases,
                 limits=self.limits,
-                settled=self.settled,
+                settled=settled,
+                dates=dates,
             )
 
         calls: list[Callable[[], Any]] = [partial(of_region, *region) for region in self.regions]
         if self.seams:  # the largest, and so begun first
-            calls.insert(
-                0, partial(seams.of_batch, *self.seams, values, step_indices, self.settled)
-            )
+            calls.insert(0, partial(seams.of_batch, *self.seams, values, step_indices, settled))
         return calls if self.defers else [call() for call in calls]
 
     def result_bytes(self, steps: int) -> float:
@@ -63,12 +67,24 @@ class BatchJob:
         )
 
 
+def _dates(timeline: Timeline, step_indices: ndarray, phases: ndarray) -> Dates | None:
+    """None if the steps have no dates, or are longer than a day."""
+    calendar, days = timeline.calendar, max(timeline.step.size, 1) / DAY
+    if not calendar.dated or timeline.step.monthly or (timeline.settled and days > 1):
+        return None
+    # An index gives the time to within a step, and the phases then give it exactly.
+    year = 1 / calendar.phases(np.array([DAY]))[0, 1].item()
+    earliest = (step_indices + 0.5) * days - year / 2
+    times = earliest + (phases[:, 1] * year - earliest) % year
+    return Dates(np.round(times - phases[:, 0]).astype(np.int64), phases, year)
+
+
 def batch_job(mosaic: Mosaic, *, runs_here: bool = True) -> BatchJob:
     return BatchJob(
         regions=list(zip((s.spec for s in mosaic.states), mosaic.columns(), strict=True)),
         seams=(mosaic.seams.geometry, mosaic.seams.spec) if mosaic.seams else None,
         limits=mosaic.first.limits,
-        settled=mosaic.first.timeline.settled,
+        timeline=mosaic.first.timeline,
         defers=runs_here and len(mosaic.states) >= _FEW_REGIONS,
     )
 

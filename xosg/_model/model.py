@@ -1,8 +1,9 @@
 """One region's model, and its path from normals to anomalies: Algorithm S2."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import repeat
+from operator import imul
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy import ndarray
 
 from xosg._model import bounds
 from xosg._model.climatology import Climatology
+from xosg._model.covariates import SlowCoefficients, SlowScaling
 from xosg._model.noise import Noise, Use, segment_slices
 from xosg._model.residual import LocalResidual, WhiteResidual
 from xosg._model.simulate import simulate
@@ -40,6 +42,9 @@ class AnomalyProcess(Arrays):
         LocalResidual, WhiteResidual, None, prefix="residual_"
     )
     area_mean: AreaMean | None = group(AreaMean, None, prefix="area_")
+    scaling: SlowScaling | None = field(
+        default=None, metadata=group(SlowScaling, None, prefix="slow_scaling_").metadata
+    )
     # The normals' correlation at one step. Only estimating a mosaic's gains needs it.
     correlation: ndarray | None = None
     # The fields to give, if not all.
@@ -78,10 +83,17 @@ class AnomalyProcess(Arrays):
         """
         normals = simulate(self.var, noise, Use.INNOVATION, members, step_indices, restarts)
         if self.slow:
-            normals = map(np.add, normals, self.slow.draw(noise, members, step_indices))
+            slow = self.slow.draw(noise, members, step_indices, self.scaling)
+            normals = map(np.add, normals, slow)
         values: Iterator[ndarray] = map(self._on_points, map(self.tukey.forward, normals))
-        if self.residual:
+        if isinstance(self.residual, LocalResidual):
+            values = self.residual.added_to(values, noise, members, step_indices, self.scaling)
+        elif self.residual:
             values = self.residual.added_to(values, noise, members, step_indices)
+        if self.slow and self.scaling:
+            factors = self.scaling.normalising(step_indices).astype(noise.dtype)[:, None, :, None]
+            factors = factors if self.fields is None else factors[:, :, self.fields]
+            values = map(imul, values, (factors[steps] for steps in segment_slices(step_indices)))
         return values
 
     def _on_points(self, coefficients: ndarray) -> ndarray:
@@ -105,6 +117,9 @@ class Model(Arrays):
     spread_noise: SpreadNoise | None = group(SpreadNoise, None, prefix="factor_")
     near_bound: ndarray = stored("near_bound", "field", "share of values that lie near a bound")
     powers: ndarray = stored("bound_power", "field", "power of the censored normal at a bound")
+    coefficients: SlowCoefficients | None = field(
+        default=None, metadata=group(SlowCoefficients, None, prefix="coefficient_").metadata
+    )
 
     def at(self, fields: ndarray, points: ndarray) -> Self:
         """The same values, for only these fields and points."""
@@ -115,6 +130,7 @@ class Model(Arrays):
             spread_noise=self.spread_noise and self.spread_noise.at(fields, points),
             near_bound=self.near_bound[fields],
             powers=self.powers[fields],
+            coefficients=self.coefficients and self.coefficients.at(fields, points),
         )
 
     def draw(

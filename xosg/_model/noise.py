@@ -35,6 +35,7 @@ class Use(IntEnum):
     SLOW_PATTERNS = 5
     SLOW_REMAINDER = 6
     PROBE = 7
+    COEFFICIENTS = 8
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import lattice, vecchia
+from xosg._model.covariates import SlowScaling
 from xosg._model.noise import Noise, Use, quantile_table, segment_slices
 from xosg._model.var import FORGOTTEN
 from xosg._numerics.bits import SEGMENT
@@ -60,7 +61,12 @@ class LocalResidual(Arrays):
         )
 
     def added_to(
-        self, segments: Iterator[ndarray], noise: Noise, members: ndarray, step_indices: ndarray
+        self,
+        segments: Iterator[ndarray],
+        noise: Noise,
+        members: ndarray,
+        step_indices: ndarray,
+        scaling: SlowScaling | None = None,
     ) -> Iterator[ndarray]:
         """Each segment's values (time, member, field, point), with the residual added in place.
 
@@ -82,7 +88,7 @@ class LocalResidual(Arrays):
             fours = np.arange(run.start * SEGMENT // 4, run.stop * SEGMENT // 4)
             keys = root.keys(-1, fours).reshape(len(members), len(run), -1)
             if len(self.spacings):
-                spacings, groups, sizes, weights = self._slow_nodes(run[-1], dtype)
+                spacings, groups, sizes, weights = self._slow_nodes(run[-1], dtype, scaling)
                 slow_keys, nodes = root.keys(spacings, groups), np.empty_like(sizes)
             for column in range(len(members)):
                 for own in keys[column]:
@@ -91,7 +97,7 @@ class LocalResidual(Arrays):
                 if len(self.spacings):
                     kernels.addressed_normals(slow_keys[column], ids, table, nodes)
                     nodes *= sizes
-                    shocks += nodes @ weights
+                    shocks += (nodes.reshape(*self.ids.shape, -1) @ weights).reshape(shocks.shape)
                 spatial(shocks.reshape(*self.ids.shape, SEGMENT), out=maps)
                 for field, own in enumerate(maps if len(steps) == SEGMENT else maps.take(steps, 2)):
                     kernels.add_by_time(
@@ -111,21 +117,26 @@ class LocalResidual(Arrays):
         steps = np.log(FORGOTTEN) / np.log(np.abs(self.ar1).max() + 1e-300)
         return int(np.ceil(round(steps) / SEGMENT))
 
-    def _slow_nodes(self, segment: int, dtype: np.dtype) -> tuple[ndarray, ...]:
+    def _slow_nodes(
+        self, segment: int, dtype: np.dtype, scaling: SlowScaling | None
+    ) -> tuple[ndarray, ...]:
         """The lattice nodes that reach a segment, in groups of four, as normals come.
 
         Returns each group's spacing and index, the nodes' sizes (shock, node), and their weights
-        (node, step).
+        (node, step), or (field, node, step) with a `scaling`.
         """
-        parts = []
-        for spacing, size in zip(self.spacings.tolist(), self.slow, strict=True):
-            nodes, weights = lattice.weights(segment * SEGMENT + np.arange(SEGMENT), spacing)
+        parts, steps = [], segment * SEGMENT + np.arange(SEGMENT)
+        slow = self.slow * scaling.gains(self.spacings)[..., None] if scaling else self.slow
+        for spacing, size in zip(self.spacings.tolist(), slow, strict=True):
+            nodes, weights = lattice.weights(steps, spacing)
             groups = np.unique(nodes // 4)
             padded = np.zeros((4 * len(groups), SEGMENT), dtype)
             padded[nodes - 4 * groups[0]] = weights.T
             sizes = np.repeat(size.astype(dtype).reshape(1, -1), len(padded), axis=0)
             parts.append((np.full(len(groups), spacing), groups, sizes, padded))
         spacings, groups, sizes, weights = map(np.concatenate, zip(*parts, strict=True))
+        if scaling:
+            weights = weights * scaling.at_steps(steps).T[:, None].astype(dtype)
         return spacings, groups, np.ascontiguousarray(sizes.T), weights
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._model import lattice
+from xosg._model.covariates import SlowScaling
 from xosg._model.noise import Noise, Use, segment_slices
 from xosg._numerics.arrays import matrix_root
 from xosg._numerics.stored import Arrays, stored
@@ -26,11 +27,21 @@ class SlowModes(Arrays):
     remainder: ndarray = stored("remainder", "shock entry", "shape R of the remainder")
     shares: ndarray = stored("share", "scale field", "share of each field's variance")
 
-    def draw(self, noise: Noise, members: ndarray, step_indices: ndarray) -> Iterator[ndarray]:
+    def draw(
+        self,
+        noise: Noise,
+        members: ndarray,
+        step_indices: ndarray,
+        scaling: SlowScaling | None = None,
+    ) -> Iterator[ndarray]:
         """(time, member, entry) at the sorted steps, one segment after another."""
         spacings = self.spacings.tolist()
         nodes = [np.unique(lattice.neighbours(step_indices, spacing)[0]) for spacing in spacings]
         values = [self._at_nodes(noise, members, scale, own) for scale, own in enumerate(nodes)]
+        for own, gains in zip(
+            values, scaling.gains(self.spacings) if scaling else (), strict=False
+        ):
+            own *= self._by_entry(gains)
         for part in segment_slices(step_indices):
             used, weights = zip(
                 *(lattice.weights(step_indices[part], spacing) for spacing in spacings), strict=True
@@ -39,7 +50,15 @@ class SlowModes(Arrays):
                 [v[np.searchsorted(n, u)] for v, n, u in zip(values, nodes, used, strict=True)]
             )
             mixed = np.hstack(weights).astype(noise.dtype) @ near.reshape(len(near), -1)
-            yield mixed.reshape(-1, *near.shape[1:])
+            mixed = mixed.reshape(-1, *near.shape[1:])
+            if scaling:
+                mixed *= self._by_entry(scaling.at_steps(step_indices[part]))[:, None]
+            yield mixed
+
+    def _by_entry(self, factors: ndarray) -> ndarray:
+        """From (..., field) to (..., entry)."""
+        modes = self.remainder.shape[1] // factors.shape[-1]
+        return np.repeat(factors.astype(self.remainder.dtype), modes, axis=-1)
 
     def _at_nodes(self, noise: Noise, members: ndarray, scale: int, nodes: ndarray) -> ndarray:
         """(node, member, entry)."""

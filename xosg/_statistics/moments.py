@@ -8,8 +8,9 @@ from numpy import ndarray
 
 from xosg._numerics import runs
 from xosg._numerics.stored import Arrays, group, stored
-from xosg._statistics import texture, windows
+from xosg._statistics import covariates, texture, windows
 from xosg._statistics.batch import Batch, Steps
+from xosg._statistics.covariates import CovariateSums
 from xosg._statistics.edges import Edges, close_gaps, pairs_of
 from xosg._statistics.products import Products, products_of
 from xosg._statistics.spec import ModelSpec
@@ -38,6 +39,8 @@ class MomentSums(Arrays):
         "covered_run", "run end", "first and last position of each run with no open gap"
     )
     inherited: Inherited = group(Inherited)
+    # Only a region's dated steps of at most a day have these.
+    covariates: CovariateSums | None = group(CovariateSums, None)
     # The steps that were summed. A state stores them in its timeline.
     runs: ndarray = field(default_factory=lambda: runs.NONE)
 
@@ -48,7 +51,12 @@ class MomentSums(Arrays):
     def with_members(self, order: ndarray) -> Self:
         """With what is kept of single members put in this order."""
         edges = replace(self.edges, anomalies=self.edges.anomalies[:, order])
-        return replace(self, edges=edges, windows=self.windows.with_members(order))
+        return replace(
+            self,
+            edges=edges,
+            windows=self.windows.with_members(order),
+            covariates=self.covariates and self.covariates.with_members(order),
+        )
 
 
 def within(sums: MomentSums, spans: ndarray) -> MomentSums:
@@ -72,6 +80,7 @@ def empty(spec: ModelSpec) -> MomentSums:
         windows=windows.empty(edges.anomalies.shape[1:], patterns, spec.dtype),
         covered=runs.NONE,
         inherited=Inherited(runs.NONE, np.empty((0, spec.fields))),
+        covariates=None,
     )
 
 
@@ -93,6 +102,7 @@ def of_batch(
         windows=windows.of_batch(steps, step_indices, spec.smooth_patterns),
         covered=spans,
         inherited=Inherited(runs.NONE, np.empty((0, spec.fields))),
+        covariates=None,
         runs=spans,
     )
     return sums, np.sqrt(steps.m2 * (spec.members / (spec.members - 1)))
@@ -126,6 +136,7 @@ def add(spec: ModelSpec, first: MomentSums, second: MomentSums, settled: bool) -
         windows=windows.add(first.windows, second.windows, covered, spec.smooth_patterns),
         covered=covered,
         inherited=inherited,
+        covariates=covariates.add(first.covariates, second.covariates),
         runs=spans,
     )
 
@@ -136,7 +147,7 @@ def restep(spec: ModelSpec, sums: MomentSums, before: ndarray, after: ndarray) -
         return sums
     step_indices = after[np.searchsorted(before, sums.edges.step_indices)]
     again = of_batch(spec, sums.edges.anomalies, step_indices, settled=False)[0]
-    return add(spec, empty(spec), again, settled=False)
+    return add(spec, replace(empty(spec), covariates=sums.covariates), again, settled=False)
 
 
 def short_record_weight(spec: ModelSpec, products: Products) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._numerics.arrays import in_safe_precision
-from xosg._statistics import climate, moments, paper
+from xosg._statistics import climate, covariates, moments, paper
 from xosg._statistics.climate import ClimateSums
+from xosg._statistics.covariates import Dates
 from xosg._statistics.moments import MomentSums
 from xosg._statistics.paper import PaperSums, Projected
 from xosg._statistics.spec import ModelSpec
@@ -49,14 +50,20 @@ def batch_statistics(
     phases: ndarray,
     limits: ndarray,
     settled: bool,
+    dates: Dates | None = None,
 ) -> BatchStatistics:
-    """The work that each batch does alone, on anomalies (time, member, field, point)."""
+    """The work that each batch does alone, on anomalies (time, member, field, point).
+
+    Without `dates`, there are no sums of covariates.
+    """
     safe = in_safe_precision(anomalies)
     sums, spread = (
         paper.of_batch(spec, safe, step_indices)
         if spec.is_paper
         else moments.of_batch(spec, safe, step_indices, settled)
     )
+    if dates and isinstance(sums, MomentSums):
+        sums = replace(sums, covariates=covariates.of_batch(anomalies, mean, spread, dates))
     of_climate = climate.of_batch(spec, anomalies, mean, spread, phases, limits)
     return BatchStatistics(sums, of_climate, mean, spread.astype(mean.dtype, copy=False))
 
@@ -77,6 +84,8 @@ class Accumulator:
             self._anomalies = moments.add(
                 self._spec, self._anomalies, batch.anomalies, self._settled
             )
+            if batch.anomalies.covariates is None:  # the step has turned out too long for them
+                self._anomalies = replace(self._anomalies, covariates=None)
         elif self._blocks:
             self._blocks.add(batch.anomalies)
 
