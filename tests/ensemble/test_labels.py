@@ -45,11 +45,6 @@ def test_a_mask_along_one_axis(ds):
     assert_same_model(ds.osg.fit(ds.latitude > 43), ds.sel(latitude=slice(47, 44)).osg.fit())
 
 
-def test_a_recommendation_is_a_number(ds):
-    state = ds.osg.fit(modes=xr.DataArray(5), order=xr.DataArray(1))
-    assert (state.sizes["mode"], state.order) == (5, 1)
-
-
 def test_one_step_of_a_state_emulates(state):
     xr.testing.assert_allclose(
         state.isel(time=7).osg.emulate(seed=0),

@@ -74,6 +74,31 @@ def test_months_whose_day_changes_are_one_record(whole):
     assert "1 month" in str(state.osg.summary())
 
 
+def test_files_of_one_month_each_with_variables_at_other_hours(whole, tmp_path):
+    rain = whole.rename(t="tp").assign_coords(time=whole.time + np.timedelta64(6, "h"))
+    found = opened(tmp_path, *(own.isel(time=[i]) for own in (whole, rain) for i in range(3)))
+    xr.testing.assert_equal(found.tp, whole.t[:, :3])
+
+
+def test_the_advice_on_times_and_points_that_differ(whole, tmp_path):
+    late = whole.isel(number=1, time=slice(4, None))
+    with pytest.raises(InputError, match="all share, 2000-05-01 00:00 to 2000-12-01 00:00"):
+        opened(tmp_path, whole.isel(number=0), late)
+    with pytest.raises(InputError, match="some of the first file's, give it first"):
+        opened(tmp_path, whole.isel(time=slice(4)), whole.isel(time=slice(4, None), lat=[0, 1]))
+    found = xosg.open_ensemble([tmp_path / "1.nc", tmp_path / "0.nc"])
+    xr.testing.assert_equal(found, whole.isel(lat=[0, 1]))
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_latin_1_where_utf_8_is_expected(whole, form, tmp_path):
+    whole.assign_coords(model=("number", ["MXtXo", "a", "b"])).to_netcdf(
+        path := tmp_path / "a", format=form
+    )
+    path.write_bytes(path.read_bytes().replace(b"MXtXo", "Météo".encode("latin-1")))
+    assert xosg.open_ensemble(path).model.values.tolist() == ["Météo", "a", "b"]
+
+
 def test_members_that_are_numbered_anew(whole, tmp_path):
     first, later = whole.isel(time=slice(6)), whole.isel(time=slice(6, None))
     with pytest.raises(InputError, match=r"not 0.nc's.*position: ds.drop_vars\(\['number'\]\)"):

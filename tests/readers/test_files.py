@@ -10,6 +10,11 @@ import xosg
 from xosg.errors import InputError
 
 
+@pytest.fixture
+def ds(ds):
+    return ds.isel(latitude=slice(3), longitude=slice(3, 6))
+
+
 def write(folder, parts):
     for index, part in enumerate(parts):
         part.to_netcdf(folder / f"part{len(parts) - index}.nc")

@@ -222,7 +222,7 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str, whose: str)
             dates.durations(what, own) if dates.is_encoded_duration(own) else own
             for own in (found, wanted)
         )
-    have, need = np.atleast_1d(found.values), np.atleast_1d(wanted.values)
+    have, need = (cf.storable(np.atleast_1d(own.values)) for own in (found, wanted))
     if have.dtype.kind in "fiu" and need.dtype.kind in "fiu":
         scale, offset = units.conversion(what, found.attrs.get("units"), wanted.attrs.get("units"))
         # Whole numbers may be codes, such as 2020010 and 2020011, which are near but not the same.

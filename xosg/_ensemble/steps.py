@@ -12,7 +12,7 @@ from xosg._coords.times import Calendar
 from xosg._ensemble.axes import Axes, Finder
 from xosg._ensemble.companions import companions
 from xosg._ensemble.fixed import held_fixed
-from xosg.errors import InputError
+from xosg.errors import InputError, OverlappingForecastsError
 
 _CHUNK_VALUES = 2**23
 _REFERENCE = "forecast_reference_time"
@@ -140,12 +140,6 @@ def _along_leads(data: xr.Dataset, start: str) -> xr.Dataset:
         seconds = timestamps(own.values.ravel()) - timestamps(data[start].values.ravel())
         data = data.assign_coords(step=(own.dims, seconds.astype("m8[s]").reshape(own.shape)))
     return data.swap_dims(dict.fromkeys(own.dims, leads[0])).drop_vars(valid)
-
-
-class OverlappingForecastsError(InputError):
-    """Forecasts from several starts are valid at the same times."""
-
-    start: str | None = None
 
 
 def overlapping(problem: str, choose: str, start: str | None) -> OverlappingForecastsError:

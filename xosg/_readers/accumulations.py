@@ -193,8 +193,8 @@ def _differenced(
 def _report_left(names: list[Hashable], data: xr.Dataset, any_found: bool) -> None:
     totals = [str(name) for name in names if quantities.is_total(name, data[name].attrs)]
     advice = (
-        "If any is a total since a start, name all that are, as in "
-        + option("deaccumulate", totals or [str(name) for name in names[:1]])
+        "If any is a total since a start, name all that are, with "
+        + option("deaccumulate", totals or None)
         + "."
     )
     if not any_found:

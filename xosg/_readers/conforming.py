@@ -6,6 +6,7 @@ Points, steps, members and levels are matched by the functions that match an upd
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +70,13 @@ def on_same_steps(parts: list[Part]) -> list[Part]:
     if len({v.dtype for p in parts for v in p.data.variables.values() if v.dtype.kind in "MO"}) > 1:
         parts = [replace(part, data=_in_calendar(part.data, calendar)) for part in parts]
     stamps = _months_dated_alike(parts, calendar)
+    record = max(stamps, key=len)
+    if len(record) < 3:  # too few to show the step, which the first variable's files do together
+        alike = [{*part.data} == {*parts[0].data} for part in parts]
+        record = np.concatenate([*compress(stamps, alike)])
     return [
         part if np.array_equal(own, part.timestamps) else _dated(part, calendar.times(own))
-        for part, own in zip(parts, _first_of_each_step(stamps, calendar), strict=True)
+        for part, own in zip(parts, _first_of_each_step(stamps, record, calendar), strict=True)
     ]
 
 
@@ -106,12 +111,14 @@ def _in_calendar(data: xr.Dataset, calendar: Calendar) -> xr.Dataset:
     return data
 
 
-def _first_of_each_step(stamps: list[np.ndarray], calendar: Calendar) -> list[np.ndarray]:
-    """Each file's stamps, but for a step that an earlier file has, that file's."""
+def _first_of_each_step(
+    stamps: list[np.ndarray], record: np.ndarray, calendar: Calendar
+) -> list[np.ndarray]:
+    """Each file's stamps, but for a step of the record that an earlier file has, that file's."""
     seen: dict[int, int] = {}
     found = [*stamps]
     with suppress(InputError):  # irregular times are for a fit to refuse
-        longest = Timeline.of(calendar, np.unique(max(stamps, key=len)))
+        longest = Timeline.of(calendar, np.unique(record))
         for index, own in enumerate(stamps if longest.settled else ()):
             timeline = longest.meeting(Timeline.of(calendar, np.unique(own)), "a file")
             steps = timeline.step_indices(own).tolist()
@@ -160,7 +167,7 @@ def _check_same_mapping(data: xr.Dataset, first: xr.Dataset, path: Path) -> None
 def _other_grid(path: Path, what: Hashable) -> InputError:
     return InputError(
         f"{path} is on another grid than the first file: its {what} differs.",
-        advice="Open them apart.",
+        advice="Open them apart. If its points are some of the first file's, give it first.",
     )
 
 

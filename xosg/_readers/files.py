@@ -17,18 +17,18 @@ import scipy
 import xarray as xr
 
 from xosg._advice import in_python, sentences
-from xosg._coords import dates
+from xosg._coords import dates, names
 from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.declared import APPLIED_RANGE
 from xosg._ensemble.era5t import without_expver
-from xosg._ensemble.steps import OverlappingForecastsError, with_times_decoded
+from xosg._ensemble.steps import with_times_decoded
 from xosg._readers import joining
 from xosg._readers.accumulations import Choice, deaccumulated
 from xosg._readers.grib import open_grib
 from xosg._readers.other_products import only_members
 from xosg._runtime import require, warn
-from xosg.errors import InputError, XosgError
+from xosg.errors import InputError, OverlappingForecastsError, XosgError
 
 PathLike = str | os.PathLike[str]
 _CHUNK_BYTES = 2**25
@@ -160,20 +160,28 @@ def _open_root(path: Path, engine: str) -> xr.Dataset:
     source: Any = path
     if engine == "zarr":  # it would take a :: in a path for a chain of URLs
         source = require("zarr.storage", "zarr", "Reading Zarr").LocalStore(path, read_only=True)
+        nested, labels = any(path.glob("*/.zgroup")) or any(path.glob("*/*/zarr.json")), {}
+    else:
+        import netCDF4
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            nested, labels = bool(file.groups), _labels_not_in_utf8(file)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
         warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
+        opener = partial(
+            xr.open_dataset, source, engine=engine, decode_timedelta=False, drop_variables=[*labels]
+        )
         try:
-            data = xr.open_dataset(source, engine=engine, decode_timedelta=False)
+            data = opener()
         except (ValueError, OverflowError):
-            # Such times as months since a date are decoded later.
-            data = xr.open_dataset(
-                source, engine=engine, decode_timedelta=False, decode_times=False
-            )
+            data = opener(decode_times=False)  # such times as months since a date are decoded later
+        data.coords.update(labels)
         for variable in data.data_vars.variables.values():
             if variable.dtype.kind in "MO" and variable.ndim == 2:
                 variable.load()  # bounds, of which a chunk before 2262 would get another type
-        groups = _groups(path, source, engine)
+        groups = _groups(source, engine) if nested else []
     has_fields = any(variable.ndim > 1 for variable in data.data_vars.values())
     if groups:
         advice = in_python(f"Open one: xarray.open_datatree(path)[{groups[0]!r}].to_dataset().")
@@ -187,18 +195,28 @@ def _open_root(path: Path, engine: str) -> xr.Dataset:
     return data
 
 
-def _groups(path: Path, source: Any, engine: str) -> list[str]:
-    """The groups below the root that hold fields."""
-    if engine == "zarr":
-        nested = any(path.glob("*/.zgroup")) or any(path.glob("*/*/zarr.json"))
-    else:
-        import netCDF4
-        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+def _labels_not_in_utf8(file: Any) -> dict[str, xr.Variable]:
+    """Latin-1 where netCDF4 expects UTF-8. Only its error gives the bytes."""
 
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
-            nested = bool(file.groups)
-    if not nested:
-        return []
+    def label(variable: Any, index: int) -> str:
+        try:
+            return str(variable[index])
+        except UnicodeDecodeError as error:
+            return names.text(error.object).rstrip("\0")
+
+    found = {}
+    for name, own in file.variables.items():
+        if (own.dtype is str and own.ndim == 1) or ("_Encoding" in own.ncattrs() and own.ndim == 2):
+            try:
+                own[:]
+            except UnicodeDecodeError:
+                labels = [label(own, index) for index in range(len(own))]
+                found[name] = xr.Variable(own.dimensions[:1], labels)
+    return found
+
+
+def _groups(source: Any, engine: str) -> list[str]:
+    """The groups below the root that hold fields."""
     groups = xr.open_groups(source, engine=engine, decode_times=False, decode_timedelta=False)
     for data in groups.values():
         data.close()

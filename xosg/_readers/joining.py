@@ -12,7 +12,7 @@ import xarray as xr
 
 from xosg._advice import axis, in_python
 from xosg._coords import cf, dates, names
-from xosg._coords.times import Calendar
+from xosg._coords.times import Calendar, Step, Timeline
 from xosg._ensemble import periods
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.companions import fields_of
@@ -214,7 +214,29 @@ def _check_copies(one: Part, other: Part, member: str) -> None:
         f"{one.path} and {other.path} both hold {len(shared)} times of {one.field.name} for the "
         f"same members, but differ in {found or 'their values'}.",
         advice=in_python(
-            "Open them apart, or if they are different members, give them different labels."
+            "Leave one out if it is a mean or a spread. If they are different members, give them "
+            "different labels; otherwise open them apart."
+        ),
+    )
+
+
+def _other_times(parts: list[Part], odd: Part, what: str) -> InputError:
+    line = Timeline(Calendar.of(odd.data[odd.time].values), Step(), False, np.empty((0, 2)))
+    spans = " and ".join(
+        f"{len(own.timestamps)} steps from {line.span_text(own.timestamps)} in {own.path.name}"
+        for own in (parts[0], odd)
+    )
+    shared = reduce(np.intersect1d, [own.timestamps for own in parts])
+    remedy = (
+        f"cut each file to the times that all share, {line.span_text(shared)}."
+        if len(shared)
+        else "and the times stand for the same steps, as noon may for its day, shift them."
+    )
+    return InputError(
+        f"The files' {what} cover different times: {spans}.",
+        advice=in_python(
+            f"Every file needs the same members, and all {what} the same times; is a file missing? "
+            f"If none is, {remedy}"
         ),
     )
 
@@ -224,24 +246,7 @@ def _side_by_side(parts: list[Part], what: str) -> list[Part]:
     first, time = parts[0], parts[0].time
     for part in parts[1:]:
         if not np.array_equal(part.timestamps, first.timestamps):
-            spans = [
-                f"{p.data[time].size} steps from {p.data[time].values[0]} to "
-                f"{p.data[time].values[-1]} in {p.path.name}"
-                for p in (first, part)
-            ]
-            advice = f"Every file needs the same members, and all {what} the same times"
-            advice += "; is a file missing?"
-            shared = reduce(np.intersect1d, [own.timestamps for own in parts])
-            if len(shared) > 1 and (calendar := Calendar.of(first.data[time].values)).dated:
-                ends = [calendar.text(end) for end in shared[[0, -1]]]
-                span = f"{ends[0]} to {ends[1]}"
-                advice += in_python(
-                    f" If none is, cut each file to the times that all share, {span}."
-                )
-            raise InputError(
-                f"The files' {what} cover different times: {spans[0]}, and {spans[1]}.",
-                advice=advice,
-            )
+            raise _other_times(parts, part, what)
     dropped = [
         name
         for name in _disputed(parts)
