@@ -9,7 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
+from xosg._coords.grids import GridPoints
 from xosg._ensemble import products, tidy
+from xosg._ensemble.layout import Layout
+from xosg._ensemble.source import Source
 from xosg.errors import InputError, XosgWarning
 
 STATISTICS = {
@@ -62,6 +65,19 @@ def test_true_members_pass_though_the_control_starts_at_their_mean(kind, count, 
     real = members(kind, count, seed)
     real[:3, 0] = real[:3, 1:].mean(1)
     assert said(real) is None
+
+
+def test_models_with_biases_of_their_own_are_members():
+    assert said(members("kelvin", 5) + 30 * np.arange(5)[:, None, None]) is None
+
+
+def test_a_spread_at_a_single_site(ds):
+    site = ds.u10.isel(latitude=0, longitude=0).drop_vars("number")
+    found = tidy.ensemble(xr.concat([site, site.std("number", keep_attrs=True)], "number"))
+    layout = Layout.of(found)
+    source = Source.of(found, layout, GridPoints.of(found.grid, found.grid.known), "the data")
+    with pytest.raises(InputError, match="the one at 5 is the spread"):
+        source.check_members(source.read(slice(4)), layout)
 
 
 @pytest.fixture

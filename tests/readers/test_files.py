@@ -107,7 +107,7 @@ def test_a_truncated_grib_is_never_misread(data, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT"])
-@pytest.mark.parametrize("lost", [100, 100_000])
+@pytest.mark.parametrize("lost", [100, 10_000])
 def test_a_truncated_netcdf_is_never_misread(ds, form, lost, tmp_path):
     ds.to_netcdf(tmp_path / "ds.nc", format=form, unlimited_dims=[])
     (tmp_path / "ds.nc").write_bytes((tmp_path / "ds.nc").read_bytes()[:-lost])

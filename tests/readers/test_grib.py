@@ -1,5 +1,7 @@
 """What GRIB's messages say of themselves: their product, and the period that they cover."""
 
+import itertools
+
 import eccodes
 import numpy as np
 import pandas as pd
@@ -98,21 +100,29 @@ def test_monthly_means_are_dated_by_their_own_months(how, starts, tmp_path):
             tidy.ensemble(late)
 
 
+@pytest.mark.parametrize("apart", [False, True])
 @pytest.mark.parametrize(("starts", "shape"), [(["01", "03"], (2, 4)), (["01", "02"], (2, 2, 2))])
-def test_monthly_means_of_several_starts(starts, shape, tmp_path):
+def test_monthly_means_of_several_starts(starts, shape, apart, tmp_path):
     for number, index, lead in np.ndindex(2, 2, 2):
         month = pd.Period(f"2024-{starts[index]}") + lead
         own = VALUES[number, 2 * index + lead]
-        add_month(tmp_path / "a", own, f"2024-{starts[index]}-01", month, number, "named")
-    found = xosg.open_ensemble(tmp_path).t
+        add_month(
+            tmp_path / f"a{index}{lead}"[: 1 + 2 * apart],
+            own,
+            f"2024-{starts[index]}-01",
+            month,
+            number,
+            "named",
+        )
+    found = xosg.open_ensemble(tmp_path).t.transpose("number", *["time"] * (len(shape) > 2), ...)
     np.testing.assert_allclose(found, VALUES[:2, :4].reshape(*shape, 2, 2), atol=1e-5)
 
 
-def add_bucket(path, number, first, last, how="accum"):
+def add_bucket(path, number, first, last, how="accum", start="2024-01-01"):
     keys = {"productDefinitionTemplateNumber": 11, "number": number, "parameterCategory": 1}
     keys |= {"parameterNumber": 8 if how == "accum" else 7, "stepType": how}
     values = {"accum": np.sum, "avg": np.mean, "max": np.max}[how](VALUES[number, first:last], 0)
-    add(path, values, **NCEP, **keys, stepRange=f"{3 * first}-{3 * last}")
+    add(path, values, 2, start, **NCEP, **keys, stepRange=f"{3 * first}-{3 * last}")
 
 
 @pytest.mark.parametrize(
@@ -134,6 +144,22 @@ def test_buckets_become_the_amount_of_each_step(how, bucket, apart, tmp_path):
         with pytest.warns(XosgWarning, match="1 steps are left out, the first at 2024-01-01 12"):
             later = xosg.open_ensemble(tmp_path / "f[345]", deaccumulate=True)
         np.testing.assert_allclose(later[name], VALUES[:2, 4:], atol=1e-4)
+
+
+@pytest.mark.parametrize("starts", [["2024-01-01"], ["2024-01-01", "2024-01-02"]])
+def test_rain_that_lacks_lead_0_beside_a_variable_that_has_it(starts, tmp_path):
+    for start, number, step in itertools.product(starts, (0, 1), range(3)):
+        path, keys = tmp_path / f"f{step}", {"productDefinitionTemplateNumber": 1, "number": number}
+        add(path, VALUES[number, step], 2, start, **NCEP, **keys, step=12 * step)
+        if step:
+            add_bucket(path, number, 0, 4 * step, start=start)
+    found = xosg.open_ensemble(tmp_path, deaccumulate=True).transpose(..., "latitude", "longitude")
+    assert found.t.shape == found.tp.shape
+    amounts = found.tp.isel(time=-1) if starts[1:] else found.tp
+    wanted = [VALUES[:2, :4].sum(1), VALUES[:2, 4:].sum(1)]
+    np.testing.assert_allclose(
+        amounts.transpose(..., "number", "latitude", "longitude"), wanted, 1e-4
+    )
 
 
 def test_the_maxima_of_buckets_cannot_be_split(tmp_path):

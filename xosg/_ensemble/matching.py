@@ -235,9 +235,14 @@ def _level_index(found: xr.Variable, wanted: xr.Variable, what: str, whose: str)
     if len(have) == len(need) and same.diagonal().all():
         return np.arange(len(need))
     if (same.sum(axis=1) != 1).any() or same.sum(axis=0).max() > 1:
+        listed = [
+            [f"{hours:g} h" for hours in own / np.timedelta64(1, "h")]
+            if own.dtype.kind == "m"
+            else names.plain_labels(own)
+            for own in (have, need)
+        ]
         raise InputError(
-            "The labels along " + what + f" are {names.plain_labels(have)}, but {whose}'s are "
-            f"{names.plain_labels(need)}.",
+            "The labels along " + what + f" are {listed[0]}, but {whose}'s are {listed[1]}.",
             advice="Give the same levels, each with a label of its own.",
         )
     return same.argmax(axis=1)

@@ -31,6 +31,8 @@ _DECLARED = {
 }
 _LABEL = re.compile(rf"(?i)(ens(emble)?[ _-]?|ge)?({_STATISTIC})")
 
+# Of each member. A few sites give as many over more steps.
+ENOUGH_VALUES = 32
 _MOST_FIELDS, _MOST_VALUES, _FEWEST_VALUES = 8, 1000, 8
 # In spreads of the members. Nine in ten values of a packed statistic are nearer to it than this,
 # and one in ten of a member's.
@@ -62,15 +64,18 @@ def check_labels(labels: Sequence[object], dim: str) -> None:
 
 def _statistic_of(rest: ndarray, own: ndarray, far: bool) -> str | None:
     """What these values are of the members (member, value), if they are no member themselves."""
-    # Dry cells and the like are alike in every statistic.
-    telling = (np.ptp(rest, axis=0) > 0) & (own != own.min())
+    # Cells at a bound, as dry ones are, are alike in every statistic.
+    telling = (np.ptp(rest, axis=0) > 0) & (own > own.min()) & (own < own.max())
     rest, own = rest[:, telling], own[telling]
     if len(own) < _FEWEST_VALUES:
         return None
     count, spread = len(rest), rest.std(axis=0)
 
+    # Models with biases of their own keep their order, and the warmest is always the maximum.
+    scale = np.minimum(spread, (rest - rest.mean(axis=1, keepdims=True)).std(axis=0))
+
     def equals(values: ndarray, statistic: ndarray) -> bool:
-        return bool(np.quantile(np.abs(values - statistic) / spread, 0.9) < _NEAR)
+        return bool(np.mean(np.abs(values - statistic) < _NEAR * scale) > 0.9)
 
     # Members that keep their order, as multiples of one map do, can be this by chance.
     if own.min() >= 0 and np.ptp(rest.argmax(axis=0)):
@@ -113,7 +118,7 @@ def check_values(
 ) -> None:
     """Refuse a spread among the members, and warn of what else is none.
 
-    `sample` is (time, member, field, point). `last` reads the last step, which must agree: at the
+    `sample` is (time, member, field, point). `last` reads the last steps, which must agree: at the
     start of a forecast the control is often the mean of the others.
     """
     if sample.shape[1] < 3:
@@ -125,7 +130,7 @@ def check_values(
     for field, name in enumerate(fields[:_MOST_FIELDS]):
         if not search(sample, field):
             continue
-        if not (found := search(np.concatenate([sample[-1:], *[last()] * 2]), field)):
+        if not (found := search(np.concatenate([sample[-1:], last()]), field)):
             continue
         said = " and ".join(
             f"the one at {index} is {'far from' if kind == 'far' else f'the {kind} of'} the others"

@@ -175,7 +175,9 @@ class Source:
 
     def check_members(self, sample: ndarray, layout: Layout) -> None:
         """That none is the others' mean or spread, by a `sample` of the first steps."""
-        last = cache(lambda: self.read(slice(-1, None)))
+        steps = -(-products.ENOUGH_VALUES // len(self.gather.cells))
+        sample = self.read(slice(steps)) if steps > len(sample) else sample
+        last = cache(lambda: self.read(slice(-steps, None)))
         products.check_values(sample, last, layout.fields, layout.member)
 
     def _chunk_edges(self) -> ndarray:

@@ -276,10 +276,11 @@ def aligned(part: Part, first: Part, member: str, along: Hashable = None) -> xr.
             f"{part.field.name} has {dict(part.field.sizes)} in {part.path}.",
             advice=in_python("Open them apart, and select what they share."),
         )
-    array = array.drop_vars(
-        [n for n, c in array.coords.items() if {*c.dims} & {*spare} or n in known]
+    array = (
+        array.drop_vars(known.keys() & array.coords.keys())
+        .squeeze(extra)
+        .rename({old: new for new, old in found.items() if old != new})
     )
-    array = array.squeeze(extra).rename({old: new for new, old in found.items() if old != new})
     array = array.squeeze([dim for dim in found if dim not in levels])
     array = array.expand_dims([dim for dim in levels if dim not in found]).assign_coords(known)
     return array.to_dataset().assign_attrs(data.attrs)

@@ -90,7 +90,22 @@ def open_with_sources(
 ) -> tuple[xr.Dataset, list[Path]]:
     """The ensemble, and every path that it was read from."""
     sources = _expand(paths)
-    opened = [pair for path in sources for pair in _open(path)]
+    opened: list[tuple[Path, xr.Dataset]] = []
+    try:
+        for path in sources:
+            opened += _open(path)
+        combined = _ensemble(opened, axes, deaccumulate)
+    except BaseException:
+        _close(opened)  # the advice may be to write a file again
+        raise
+    combined.set_close(partial(_close, opened))
+    return combined, [*sources, *(path for path, _ in opened)]
+
+
+def _ensemble(
+    opened: list[tuple[Path, xr.Dataset]], axes: Axes | None, deaccumulate: Choice
+) -> xr.Dataset:
+    """Leave out what is no member, tidy each file's times, join the files, and split totals."""
     members = only_members(opened) if len(opened) > 1 else opened
     try:
         combined = _joined(members, axes)
@@ -102,13 +117,11 @@ def open_with_sources(
         combined = _joined(members, axes)
     if deaccumulate:
         combined = deaccumulated(combined, deaccumulate, axes)
-    combined = periods.without_plain_periods(combined)
-    combined.set_close(partial(_close, [data for _, data in opened]))
-    return combined, [*sources, *(path for path, _ in opened)]
+    return periods.without_plain_periods(combined)
 
 
-def _close(files: list[xr.Dataset]) -> None:
-    for data in files:
+def _close(opened: list[tuple[Path, xr.Dataset]]) -> None:
+    for _, data in opened:
         data.close()
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xosg._advice import axis, in_python
 from xosg._coords import cf, dates, names
-from xosg._coords.times import Calendar, Step, Timeline
+from xosg._coords.times import Calendar
 from xosg._ensemble import periods
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.companions import fields_of
@@ -56,8 +56,9 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     groups, beside, static = _by_variable(parts)
     sorter = runs.Sorter(member)
     variables = [_joined_levels(own, sorter, by_start) for own in groups]
-    if len({frozenset(part.path for part in own) for own in groups}) == 1:
-        variables = _padded(variables)
+    paths = [{part.path for part in own} for own in groups]
+    if set().union(*paths) in paths:
+        variables = _padded(_on_all_leads(variables) if by_start else variables)
     merged = _merged(_with_own_levels(variables), static, member).assign_attrs(first.attrs)
     for own in beside:
         # No field depends on these, so one that does not fit is left out.
@@ -118,8 +119,9 @@ def _in_order(data: xr.Dataset, time: str) -> xr.Dataset:
     return data if in_order else data.isel({data[time].dims[0]: order})
 
 
-def _is_temporal(coordinate: xr.Variable) -> bool:
-    return coordinate.dtype.kind == "m" or cf.is_dated(coordinate.values)
+def _is_temporal(name: Hashable, data: xr.Dataset) -> bool:
+    own = data.variables[name]
+    return own.dtype.kind == "m" or cf.is_dated(own.values) or dates.is_monthly_lead(name, own)
 
 
 def _disputed(parts: Sequence[Part], along: Hashable | None = None) -> list[Hashable]:
@@ -130,7 +132,7 @@ def _disputed(parts: Sequence[Part], along: Hashable | None = None) -> list[Hash
         for name, ours in first.coords.variables.items()
         if along not in ours.dims
         and name not in ("expver", parts[0].time)
-        and (not ours.ndim or _is_temporal(ours))
+        and (not ours.ndim or _is_temporal(name, first))
         and any(
             not ours.equals(part.data.variables[name])
             and names.keys(ours.values) != names.keys(part.data[name].values)
@@ -175,7 +177,7 @@ def _joined_periods(parts: list[Part], member: str) -> Part:
     disputed = _disputed(parts, first.dim)
     disputed = [name for name in disputed if not any(name in p.data.dims for p in parts)]
     for name in disputed:
-        if not _is_temporal(first.data.variables[name]):
+        if not _is_temporal(name, first.data):
             raise InputError(
                 f"The files of {first.field.name}, such as {first.path}, differ in {name}.",
                 advice="If that names the members, pass "
@@ -187,6 +189,10 @@ def _joined_periods(parts: list[Part], member: str) -> Part:
     if len(parts) > 1 and not start_of(first.data, time):  # a forecast's steps may well lengthen
         conforming.check_same_step(parts)
     data = _concatenated(parts, member, first.dim, disputed) if len(parts) > 1 else parts[0].data
+    if (start := start_of(data, time)) and data[start].ndim:
+        times = data[time].values.tolist()
+        if len({*zip(times, data[start].values.tolist(), strict=True)}) > len({*times}):
+            raise overlapping("The files' forecasts overlap.", "Open those of one start.", start)
     return replace(first, data=_in_order(data, time))
 
 
@@ -221,14 +227,15 @@ def _check_copies(one: Part, other: Part, member: str) -> None:
 
 
 def _other_times(parts: list[Part], odd: Part, what: str) -> InputError:
-    line = Timeline(Calendar.of(odd.data[odd.time].values), Step(), False, np.empty((0, 2)))
+    text = Calendar.of(odd.data[odd.time].values).text
     spans = " and ".join(
-        f"{len(own.timestamps)} steps from {line.span_text(own.timestamps)} in {own.path.name}"
+        f"{len(own.timestamps)} steps from {text(own.timestamps[0])} to {text(own.timestamps[-1])} "
+        f"in {own.path.name}"
         for own in (parts[0], odd)
     )
     shared = reduce(np.intersect1d, [own.timestamps for own in parts])
     remedy = (
-        f"cut each file to the times that all share, {line.span_text(shared)}."
+        f"cut each file to the times that all share, {text(shared[0])} to {text(shared[-1])}."
         if len(shared)
         else "and the times stand for the same steps, as noon may for its day, shift them."
     )
@@ -250,7 +257,7 @@ def _side_by_side(parts: list[Part], what: str) -> list[Part]:
     dropped = [
         name
         for name in _disputed(parts)
-        if _is_temporal(first.data.variables[name]) and {*first.data[name].dims} <= {first.dim}
+        if _is_temporal(name, first.data) and {*first.data[name].dims} <= {first.dim}
     ]
     alike = [part.data.drop_vars(dropped, errors="ignore") for part in parts]
     if time in first.data.variables:
@@ -291,7 +298,7 @@ def _joined_members(parts: list[Part], sorter: runs.Sorter) -> Part:
 def _levels(data: xr.Dataset, leads: bool = False) -> list[Hashable]:
     coords = data.coords.variables.items()
     found = dates.leads_among(data.coords.variables) if leads else {}
-    return [n for n, c in coords if cf.is_level(n, c) or (n in found and c.dtype.kind == "m")]
+    return [n for n, c in coords if cf.is_level(n, c) or n in found]
 
 
 def _joined_levels(parts: list[Part], sorter: runs.Sorter, leads: bool) -> Part:
@@ -335,13 +342,24 @@ def _with_own_levels(parts: list[Part]) -> list[Part]:
     return [replace(part, data=own(part)) for part in parts]
 
 
+def _on_all_leads(parts: list[Part]) -> list[Part]:
+    """As `_padded`, in a table of starts and leads."""
+    leads = {
+        n for p in parts for n in dates.leads_among(p.data.coords.variables) if n in p.data.dims
+    }
+    others = {dim for part in parts for dim in part.data.dims} - leads
+    padded = xr.align(*(part.data for part in parts), join="outer", exclude=others, copy=False)
+    return [replace(part, data=data) for part, data in zip(parts, padded, strict=True)]
+
+
 def _padded(parts: list[Part]) -> list[Part]:
     """Variables of the same files on all their times, as where rain lacks a forecast's first step.
 
-    No file can be missing, and the variables cannot be opened apart, so the rest is left to a fit.
+    One variable is in every file, so they cannot be opened apart. The rest is left to a fit.
     """
     time = parts[0].time
-    if all(np.array_equal(part.timestamps, parts[0].timestamps) for part in parts):
+    repeated = any((np.diff(part.timestamps) == 0).any() for part in parts)
+    if repeated or all(np.array_equal(part.timestamps, parts[0].timestamps) for part in parts):
         return parts
     times = np.unique(np.concatenate([part.data[time].values for part in parts]))
     padded = []
