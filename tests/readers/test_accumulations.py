@@ -75,13 +75,14 @@ def test_a_first_total_of_many_steps_is_left_out(start):
         np.testing.assert_allclose(deaccumulated(later, True, None).tp, amounts.tp[:, 10:])
 
 
-@pytest.mark.parametrize("first", [0, np.nan])
+@pytest.mark.parametrize("first", [0, np.nan, 3])
 def test_a_table_is_differenced_along_its_leads_less_lead_0(first, tmp_path):
     amounts = [rain(5, seed).rename(time="step") for seed in (0, 1)]
     starts = xr.DataArray(pd.date_range("2020-01-01", periods=2, freq="12h"), dims="time")
     table = xr.concat(amounts, starts).assign_coords(step=np.arange(5) * 6 * HOUR)
     table.tp[:, :, 0] = 0
     totals = table.copy(data={"tp": table.tp.values.cumsum(2)})
+    totals.tp[:] += np.nan_to_num(first)
     totals.tp[:, :, 0] = first
     totals.to_netcdf(tmp_path / "a.nc")
     found = xosg.open_ensemble(tmp_path, deaccumulate=True)

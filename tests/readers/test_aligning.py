@@ -111,6 +111,12 @@ def test_files_of_another_step_are_refused_as_an_update_is(whole, tmp_path):
         opened(tmp_path, whole, days)
 
 
+def test_a_lone_level_under_another_name_must_be_the_same(whole, tmp_path):
+    later = LATER["levels in Pa"](whole).isel(time=slice(6, None), plev=1)
+    with pytest.raises(InputError, match=r"plev of .*1.nc are \[50000.0\], but 0.nc's are \[850\]"):
+        opened(tmp_path, whole.isel(time=slice(6), level=0), later)
+
+
 def test_variables_with_other_levels_are_not_cut_down(whole, tmp_path):
     with pytest.raises(InputError, match="select what they share"):
         opened(tmp_path, whole.isel(level=[0, 1]), whole.rename(t="z"))

@@ -36,13 +36,13 @@ def companions(data: xr.Dataset) -> set[Hashable]:
     }
 
 
-def bounds_of(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    """The two ends of each cell of a coordinate, along the last dimension."""
+def bounds_of(data: xr.Dataset, name: Hashable) -> str | None:
+    """The variable that holds the two ends of each cell of a coordinate."""
     own = data[name].variable
     for key in (*_named_in(own, "bounds"), f"{name}_bnds", f"{name}_bounds"):
         found = data.variables.get(key)
         if found is not None and {*own.dims} < {*found.dims} and found.size == 2 * own.size:
-            return found.transpose(*own.dims, ...)
+            return key
     return None
 
 

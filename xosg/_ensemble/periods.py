@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _DAY = 86_400
 # Periods are alike up to this ratio. A month of 31 days is 1.11 times one of 28.
 _ALIKE = 1.25
+_DATED_BY_ENDS = "Each value is dated at the end of its period: January's on 1 February."
 
 
 def coordinate_name(name: Hashable) -> str:
@@ -59,8 +60,10 @@ def is_mean(variable: xr.Variable) -> bool:
 
 def _time_bounds(data: xr.Dataset, time: str) -> ndarray | None:
     """The stamps at which each step's period starts and ends, (step, 2)."""
-    bounds = bounds_of(data, time)
-    if bounds is None or not is_dated(ends := bounds.values.ravel()) or pd.isnull(ends).any():
+    if (name := bounds_of(data, time)) is None:
+        return None
+    ends = data.variables[name].transpose(*data[time].dims, ...).values.ravel()
+    if not is_dated(ends) or pd.isnull(ends).any():
         return None
     return Calendar.of(ends).timestamps(ends).reshape(-1, 2)
 
@@ -74,7 +77,7 @@ def lengths(data: xr.Dataset, name: Hashable, time: str) -> ndarray | None:
         return np.nan_to_num(3600.0 * hours).round()
     bounds = _time_bounds(data, time)
     if bounds is not None and (is_mean(variable) or quantities.is_total(name, variable.attrs)):
-        return np.diff(bounds)[:, 0].astype(float)
+        return np.abs(np.diff(bounds)[:, 0]).astype(float)
     return None
 
 
@@ -98,37 +101,36 @@ def _hours(seconds: ndarray) -> str:
 def warn_of_periods(data: xr.Dataset, names: Sequence[str], time: str, ends: ndarray) -> None:
     """Of values whose periods differ in length, and of months that are dated by the next."""
     for name in names:
-        seconds = lengths(data, name, time)
-        if seconds is None or seconds.max() <= _ALIKE * seconds.min(
-            where=seconds > 0, initial=1e18
-        ):
-            continue
-        problem = f"The values of {name} cover periods of {_hours(seconds[seconds > 0])} hours"
-        advice: str = in_python(
-            "Select the steps that have one length of period, or resample to it."
-        )
-        if overlap(ends, seconds):
-            problem += ", and many hold the one before them"
-            if data[name].attrs.get("GRIB_stepType") not in ("max", "min"):
-                advice = "For the amount of each step, " + Phrase(
-                    f"open the files with xosg.open_ensemble(paths, deaccumulate={[name]}).",
-                    f"pass {option('deaccumulate', [name]).shell}.",
-                )
-        warn(f"{problem}, but they are taken for the same quantity.", advice=advice)
-    by_cfgrib = "step" in data.coords and data["step"].dtype.kind == "m" and "valid_time" in data
-    if by_cfgrib and any(data[name].attrs.get("GRIB_dataType") == "fcmean" for name in names):
-        advice = "Open the GRIB files with xosg.open_ensemble, which dates them by their starts."
-        calendar = Calendar.of(data[time].values)
-        if not calendar.dated or (calendar.months_and_days(ends)[1] != 1).any():
-            return
+        if (seconds := lengths(data, name, time)) is not None and seconds.any():
+            _warn_if_unequal(data[name], seconds, ends)
+    from_cfgrib = "step" in data.coords and time == "valid_time" and is_dated(data[time].values)
+    if from_cfgrib and any(data[name].attrs.get("GRIB_dataType") == "fcmean" for name in names):
+        if (Calendar.of(data[time].values).months_and_days(ends)[1] == 1).all():
+            warn(_DATED_BY_ENDS, advice="Open the GRIB files with xosg.open_ensemble.")
     elif months_dated_by_their_ends(data, time) is not None:
-        advice = in_python(
+        starts = f"({data[time].dims[0]!r}, ds[{bounds_of(data, time)!r}].values[:, 0])"
+        advice = (
             "Date any later data and means in the same way, or date all by the first of their "
-            f"bounds, as in ds.assign_coords({time}=ds[ds.{time}.bounds].values[:, 0])."
+            f"bounds, as in ds.assign_coords({time}={starts})."
         )
-    else:
+        warn(_DATED_BY_ENDS, advice=in_python(advice))
+
+
+def _warn_if_unequal(array: xr.DataArray, seconds: ndarray, ends: ndarray) -> None:
+    known = seconds[seconds != 0]
+    if known.max() <= _ALIKE * known.min():
         return
-    warn("Each value is dated at the end of its period: January's on 1 February.", advice=advice)
+    problem = f"The values of {array.name} cover periods of {_hours(known)} hours"
+    advice: str = in_python("Select the steps that have one length of period, or resample to it.")
+    if overlap(ends, seconds):
+        problem += ", and many hold the one before them"
+        if array.attrs.get("GRIB_stepType") not in ("max", "min"):
+            flag = option("deaccumulate", [array.name])
+            how = Phrase(
+                f"open the files with xosg.open_ensemble(paths, {flag})", f"pass {flag.shell}"
+            )
+            advice = "For the amount of each step, " + how + "."
+    warn(f"{problem}, but they are taken for the same quantity.", advice=advice)
 
 
 def warn_of_longer_periods(layout: "Layout", fitted: Timeline, given: "Ensemble") -> None:

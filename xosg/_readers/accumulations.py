@@ -176,7 +176,8 @@ def _differenced(
     step = np.where(np.r_[goes_on[1:], False], np.r_[intervals, 0], intervals.min())
     seconds[~goes_on & ~follows & (seconds > step)] = np.nan
     dtype = np.result_type(total.dtype, np.float32)
-    before = total.astype(dtype).shift({dim: 1}).where(xr.Variable(dim, earlier > 0), 0)
+    before = total.astype(dtype).shift({dim: 1}).where(xr.Variable(dim, goes_on), 0)
+    before = before.where(before.notnull() | xr.Variable(dim, earlier > 0), 0)  # lead 0 may be NaN
     amounts, attrs = total.astype(dtype) - before, dict(total.attrs)
     if periods.is_mean(total) and not quantities.is_total(name, attrs):
         weight = np.divide(covered, seconds, np.ones(len(ends)), where=earlier > 0)

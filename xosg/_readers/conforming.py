@@ -105,9 +105,7 @@ def _in_calendar(data: xr.Dataset, calendar: Calendar) -> xr.Dataset:
     for name, own in dict(data.variables).items():
         if own.dtype.kind in "MO" and cf.is_dated(times := own.values) and pd.notnull(times).all():
             new = (own.dims, calendar.adopt(times.ravel()).reshape(own.shape), own.attrs)
-            data = (
-                data.assign_coords({name: new}) if name in data.coords else data.assign({name: new})
-            )
+            data = data.assign({name: new})
     return data
 
 
@@ -176,13 +174,9 @@ def _on_same_grid(
 ) -> xr.Dataset:
     """At the first file's points, of which it may have more, in any order and any shape."""
     dims = {*first[lat].dims, *first[lon].dims}
-    coords = {
-        n: c for n, c in first.coords.variables.items() if n in (lat, lon) or {*c.dims} & dims
-    }
-    coords = {n: c for n, c in coords.items() if {*c.dims} <= dims}
-    if all(
-        name in data.coords and own.equals(data.variables[name]) for name, own in coords.items()
-    ):
+    on_grid = [n for n, c in first.coords.variables.items() if c.dims and {*c.dims} <= dims]
+    coords = {name: first.variables[name] for name in (lat, lon, *on_grid)}
+    if all(n in data.coords and own.equals(data.variables[n]) for n, own in coords.items()):
         return data
     ours, theirs = (
         Grid.of(own, lat, lon, dict.fromkeys([*own[lat].dims, *own[lon].dims]))
@@ -220,9 +214,7 @@ def in_same_units(data: xr.Dataset, known: dict[Hashable, dict], path: Path) -> 
         if (scale, offset) != (1, 0):
             new = variable.to_base_variable() * scale + offset
             new.attrs, new.encoding = dict(attrs), variable.encoding
-            data = (
-                data.assign_coords({name: new}) if name in data.coords else data.assign({name: new})
-            )
+            data = data.assign({name: new})
     return data
 
 
@@ -232,55 +224,52 @@ def aligned(part: Part, first: Part, member: str, along: Hashable = None) -> xr.
     A later period may have more levels, as an update may. Another variable, for which there is no
     `along`, is matched only on the dimensions that the two share.
     """
-    data, ours, what, whose = part.data, first.data, str(part.path), first.path.name
-    known = {
-        str(n): c for n, c in ours.coords.variables.items() if not {along, first.dim} & {*c.dims}
-    }
-    skipped = {along, first.dim} | {
-        dim
-        for dim in data.sizes.keys() & ours.sizes.keys()
-        if data.sizes[dim] == ours.sizes[dim]
-        and (labels := matching.labels_along(ours, dim)) == matching.labels_along(data, dim)
-        and all(ours.variables[name].equals(data.variables[name]) for name in labels)
-    }
+    data, ours = part.data, first.data
+    settled = {along, first.dim, *(dim for dim in data.dims if _same_labels(data, ours, dim))}
     if along is None:
-        skipped |= data.sizes.keys() ^ ours.sizes.keys()
-    if member in data.dims and member in ours.dims and member not in skipped:
-        order = matching.member_order(
-            matching.Members(ours.sizes[member], *tidy.member_labels(ours, member)),
-            data.sizes[member],
-            *tidy.member_labels(data, member),
-            what,
-            whose=whose,
-            held_in=matching.labels_along(data, member),
-        )
-        data = data.isel({member: order}).drop_vars(member, errors="ignore")
-        data = data.assign_coords({n: c for n, c in known.items() if c.dims == (member,)})
-        skipped.add(member)
-    levels = {str(dim): size for dim, size in first.field.sizes.items() if dim not in skipped}
-    spare = [str(dim) for dim in part.field.dims if dim not in skipped]
-    if not levels and not spare:
+        settled |= data.sizes.keys() ^ ours.sizes.keys()
+    if member not in settled and member in data.dims and member in ours.dims:
+        data = _with_same_members(part, first, member)
+        settled.add(member)
+    levels = {str(dim): size for dim, size in first.field.sizes.items() if dim not in settled}
+    spare = [str(dim) for dim in part.field.dims if dim not in settled]
+    coords = ours.coords.variables.items()
+    known = {str(n): c for n, c in coords if c.dims and {*c.dims} <= {*levels}}
+    lone = {str(n): c for n, c in coords if along and not c.dims and cf.is_level(n, c)}
+    if not levels and not spare and lone.keys() <= data.coords.keys():
         return data
-    known = {
-        n: c
-        for n, c in known.items()
-        if {*c.dims} <= {*levels} and (c.dims or (along and cf.is_level(n, c)))
-    }
-    array, found = matching.align(data[part.field.name], spare, levels, known, what, whose)
+    known |= lone
+    array, found = matching.align(
+        data[part.field.name], spare, levels, known, str(part.path), first.path.name
+    )
     extra = [dim for dim in spare if dim not in found.values()]
-    if any(array.sizes[dim] > 1 for dim in extra) or (
-        along != first.dim and array.size < part.field.size
-    ):
+    is_cut = along != first.dim and array.size < part.field.size
+    if is_cut or any(array.sizes[dim] > 1 for dim in extra):
         raise InputError(
             f"{first.field.name} has the dimensions {dict(first.field.sizes)} in {first.path}, but "
             f"{part.field.name} has {dict(part.field.sizes)} in {part.path}.",
             advice=in_python("Open them apart, and select what they share."),
         )
-    array = (
-        array.drop_vars(known.keys() & array.coords.keys())
-        .squeeze(extra)
-        .rename({old: new for new, old in found.items() if old != new})
-    )
+    array = array.drop_vars(known.keys() & array.coords.keys()).squeeze(extra)
+    array = array.rename({old: new for new, old in found.items() if old != new})
     array = array.squeeze([dim for dim in found if dim not in levels])
     array = array.expand_dims([dim for dim in levels if dim not in found]).assign_coords(known)
     return array.to_dataset().assign_attrs(data.attrs)
+
+
+def _same_labels(data: xr.Dataset, ours: xr.Dataset, dim: Hashable) -> bool:
+    labels = matching.labels_along(ours, dim)
+    alike = data.sizes[dim] == ours.sizes.get(dim) and labels == matching.labels_along(data, dim)
+    return alike and all(ours.variables[name].equals(data.variables[name]) for name in labels)
+
+
+def _with_same_members(part: Part, first: Part, member: str) -> xr.Dataset:
+    ours, theirs = (
+        matching.Members(own.sizes[member], *tidy.member_labels(own, member))
+        for own in (first.data, part.data)
+    )
+    held_in = matching.labels_along(part.data, member)
+    whose = first.path.name
+    order = matching.member_order(ours, *theirs, str(part.path), whose=whose, held_in=held_in)
+    labels = {n: first.data.variables[n] for n in matching.labels_along(first.data, member)}
+    return part.data.isel({member: order}).drop_vars(member, errors="ignore").assign_coords(labels)
