@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from storage_cases import as_provisional, format_1, small
+from storage_cases import as_provisional, format_1, small, without_model
 
 import xosg
 from xosg._state.schema import from_dataset
@@ -41,12 +41,12 @@ def test_a_changed_bit_is_harmless_or_an_error(state, name, flips, tmp_path):
         files[index].write_bytes(changed)
         try:
             with xosg.open_state(path) as opened:
-                xr.testing.assert_equal(opened.load(), state)
+                xr.testing.assert_equal(without_model(opened.load()), state)
         except StateError:
             refused += 1
         files[index].write_bytes(original)
     assert refused > flips / 4
-    xr.testing.assert_identical(xosg.open_state(path), state)
+    xr.testing.assert_identical(without_model(xosg.open_state(path)), state)
 
 
 def with_attrs(state, name, **attrs):

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import xarray as xr
-from storage_cases import as_provisional, format_1, small
+from storage_cases import as_provisional, format_1, small, without_model
 
 import xosg
 from xosg._store import columns, opening, origins
@@ -15,6 +15,7 @@ DATA = small(40)[["u10"]]
 pytestmark = pytest.mark.filterwarnings(
     "error::xosg.errors.XosgWarning",
     "ignore::xosg.errors.ShortRecordWarning",
+    "ignore:A state of format 1 has become",
     "ignore::xosg.errors.ProvisionalDataWarning",
 )
 
@@ -86,8 +87,8 @@ def test_replacing_in_a_store_is_not_damage_to_those_who_have_it_open(tmp_path):
     writer, reader = xosg.open_state(path), xosg.open_state(path)
     replaced = steps(10, 20).osg.update(writer, overlap="replace")
     replaced.osg.save(path)
-    xr.testing.assert_identical(writer, early)
-    xr.testing.assert_identical(replaced, xosg.open_state(path))
+    xr.testing.assert_identical(without_model(writer), early)
+    xr.testing.assert_identical(replaced, without_model(xosg.open_state(path)))
     xr.testing.assert_identical(reader.u10_mean[20:], early.u10_mean[20:])
     for variable in (reader.u10_mean, reader.provisional_members):
         with pytest.raises(StateError, match="rewritten"):

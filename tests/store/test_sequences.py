@@ -43,7 +43,7 @@ def assert_holds(state, model):
 
 
 def covers(new, old):
-    return all(step in new and (old[step] != "final" or new[step] == "final") for step in old)
+    return all(new.get(step) in (old[step], "final") for step in old)
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Writer:
     state: object
     model: dict
     source: str | None = None
+    seen: frozenset = frozenset()  # the versions of steps that it had before its updates
 
 
 class Sequences(RuleBasedStateMachine):
@@ -102,7 +103,9 @@ class Sequences(RuleBasedStateMachine):
             assert_holds(state, model)
         except StateError as error:
             return self.outdated(who, error)
-        self.writers[who] = replace(writer, state=state, model=model)
+        self.writers[who] = replace(
+            writer, state=state, model=model, seen=writer.seen | {*writer.model.items()}
+        )
         return self.save(who, writer.source) if then_save else None
 
     @rule(who=writers, name=files)
@@ -119,7 +122,7 @@ class Sequences(RuleBasedStateMachine):
         made = {*self.folder.iterdir()} - before
         if covers(writer.model, old):
             assert not made
-        else:
+        elif made or not covers(writer.model, dict(old.items() - writer.seen)):
             assert writer.source != name
             assert_holds(xosg.open_state(*made), old)
         return None

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from builders import assert_same_parameters
+from storage_cases import without_model
 
 import xosg
+from xosg._state import containers
 from xosg._state.series import Stored
-from xosg._store import atomic, columns
+from xosg._store import atomic, columns, storage
 from xosg.errors import InputError, StateError, XosgWarning
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
@@ -29,7 +31,7 @@ def short_chunks(monkeypatch):
 
 def stored(path):
     with xosg.open_state(path) as state:
-        return state.load()
+        return without_model(state.load())
 
 
 def test_save_and_open_give_the_state_back(state, path):
@@ -199,6 +201,50 @@ def test_bad_paths_are_explained_and_nothing_is_lost(state, ds, tmp_path):
     (tmp_path / "state.nc").write_bytes((tmp_path / "state.nc").read_bytes()[:-500])
     with pytest.raises(StateError, match="state.nc is damaged"):
         xosg.open_state(tmp_path / "state.nc")
+
+
+def test_a_store_in_a_folder_with_colons_defines_every_chunk(early, later, tmp_path):
+    (folder := tmp_path / "run::1").mkdir()
+    early.osg.save(path := folder / "state.zarr")
+    later.osg.update(xosg.open_state(path)).osg.save(path)
+    storage.write(stored(path).osg.emulate(1), folder / "members.zarr")
+    arrays = [*folder.glob("*/*/.zarray")]
+    assert {"sum_provisional_steps", "number"} <= {array.parent.name for array in arrays}
+    assert all(any(array.parent.glob("[0-9]*")) for array in arrays)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="lists the open files in /proc")
+@pytest.mark.parametrize("history", [True, False])
+def test_a_file_is_closed_where_it_cannot_be_replaced_while_open(
+    ds, tmp_path, monkeypatch, history
+):
+    def as_on_windows(draft, target, replace=os.replace):
+        opened = {os.path.realpath(entry) for entry in os.scandir("/proc/self/fd")}
+        if opened & {str(draft), str(target)}:
+            raise PermissionError(13, "Access is denied")
+        replace(draft, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    early, path = ds.isel(time=slice(8)).osg.fit(modes=2, history=history), tmp_path / "state.nc"
+    early.osg.save(path)
+    with xosg.open_state(path) as old:
+        new = ds.isel(time=slice(8, 12)).osg.update(old)
+        with path.open(), pytest.raises(PermissionError, match="another program.*unchanged"):
+            new.osg.save(path)
+        new.osg.save(path)
+        xr.testing.assert_identical(without_model(old), early)
+    assert stored(path).sum_steps == 12
+
+
+def test_a_draft_that_does_not_open_replaces_nothing(early, state, path, monkeypatch):
+    def spoilt(mosaic, to_nodes=containers.to_nodes):
+        return {"/": (node := to_nodes(mosaic)["/"]).assign(sum_steps=node.sum_steps + 1)}
+
+    early.osg.save(path)
+    monkeypatch.setattr(containers, "to_nodes", spoilt)
+    with pytest.raises(StateError, match="is unchanged.*values of sum_steps"):
+        state.osg.save(path)
+    assert (stored(path).sum_steps, [*path.parent.iterdir()]) == (60, [path])
 
 
 def test_someone_elses_store_is_not_replaced(ds, state, tmp_path):

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from storage_cases import as_provisional, assert_same_state, format_1, small
+from storage_cases import as_provisional, assert_same_state, format_1, small, without_model
 
 import xosg
 from xosg._store import atomic, netcdf, storage
@@ -32,7 +32,7 @@ def fit(data, **options):
 
 def stored(path):
     with xosg.open_state(path) as state:
-        return state.load()
+        return without_model(state.load())
 
 
 def copies(path):
@@ -56,6 +56,23 @@ LOSSES = {
     "other values": (lambda: fit(steps(30)), lambda: fit(OTHER)),
     "other values at": (lambda: format_1(DATA, modes=2), lambda: fit(OTHER)),
     "other values at steps": (lambda: fit(OTHER, history=False), lambda: fit(DATA)),
+    "other values at steps that": (
+        lambda: fit(as_provisional(steps(8))),
+        lambda: fit(as_provisional(steps(8), 1)),
+    ),
+    "other values at steps that both": (
+        lambda: fit(as_provisional(steps(8)), history=False),
+        lambda: fit(-steps(12)),
+    ),
+    "other values at steps that both have": (
+        lambda: fit(steps(8), history=False),
+        lambda: fit(-steps(12), history=False),
+    ),
+    "other values.": (
+        lambda: fit(steps(12), history=False, method="paper"),
+        lambda: fit(-steps(12), history=False, method="paper"),
+    ),
+    "no history by which": (lambda: fit(steps(8, 16), history=False), lambda: fit(OTHER)),
     "final values at 40": (lambda: fit(DATA), lambda: fit(as_provisional(DATA))),
     "other variables": (lambda: fit(small(40)), lambda: fit(DATA)),
     "other variables, members": (lambda: fit(DATA), lambda: fit(DATA.isel(number=slice(3)))),
@@ -230,6 +247,28 @@ def test_a_stale_save_is_an_error_whose_advice_works(nc, opener, history, block)
     assert_same_state(stored(nc), fit(DATA.sel(time=slice(block.time[-1])), history=history))
 
 
+@pytest.mark.parametrize("history", [True, False])
+def test_a_stale_save_does_not_undo_a_revision_and_a_writer_knows_its_own(nc, history):
+    def revised(state, seed, *cut):
+        return as_provisional(steps(*cut), seed).osg.update(state, overlap="replace")
+
+    revised(fit(steps(8), history=history), 0, 8, 12).osg.save(nc)
+    stale, writer = stored(nc), xr.load_dataset(nc)
+    for seed in (1, 2):
+        (writer := revised(writer, seed, 8, 12)).osg.save(nc)
+    with pytest.raises(StateError, match="now has other values"):
+        revised(stale, 0, 12, 16).osg.save(nc)
+    revised(stored(nc), 0, 12, 16).osg.save(nc)
+    np.testing.assert_array_equal(stored(nc).provisional_members[:4], writer.provisional_members)
+    assert not copies(nc)
+
+
+def test_a_state_without_history_replaces_the_one_that_it_was_updated_from(nc):
+    (state := fit(steps(12), history=False, method="paper")).osg.save(nc)
+    steps(12, 20).osg.update(state).osg.save(nc)
+    assert not copies(nc)
+
+
 def test_a_stale_mosaic_or_merge_is_noticed_too(nc):
     first, second, third = (steps(k, k + 10).osg.fit_mosaic(2, modes=2) for k in (0, 10, 20))
     first.osg.save(nc)
@@ -253,5 +292,5 @@ def test_netcdf_is_written_under_xarrays_lock(nc, monkeypatch):
     monkeypatch.setattr(netcdf, "_declare", watched(declare))
     monkeypatch.setattr(xr, "open_dataset", watched(open_dataset))
     fit(DATA).osg.save(nc)
-    assert locked == [True] * 3
+    assert locked == [True] * 4
     assert not HDF5_LOCK.locked()

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xosg._coords import quantities
+from xosg._coords import names, quantities
 
 _KEPT = ("long_name", "standard_name", "units", "units_metadata", "positive", "axis")
 # Attributes that a reader would act on, and then drop.
 ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
+_NO_BYTE = "[\ud800-\udc7f\udd00-\udfff]"
+_PROVENANCE = re.compile(r"(?i)source|institution|licen[cs]e|references|attribution|citation|doi")
+_PAPER = "Method: after Song, Khalid and Genton (2024), https://arxiv.org/abs/2410.08945"
 _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
 )
@@ -29,6 +32,14 @@ def global_attributes(title: str, action: str) -> dict[str, Any]:
     from xosg import __version__
 
     return {"Conventions": "CF-1.11", "title": title, "history": f"xosg {__version__}: {action}"}
+
+
+def provenance(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """The global attributes that credit the data and say how they may be used; and the paper."""
+    kept = {key: text(own) for key, own in attrs.items() if _PROVENANCE.fullmatch(str(key))}
+    if _PAPER not in (references := kept.get("references", "")):
+        kept["references"] = f"{references}\n{_PAPER}".strip()
+    return kept
 
 
 def described(
@@ -52,14 +63,9 @@ def described(
 
 
 def text(value: object) -> str:
-    """As any file can hold it. Bytes are UTF-8 or else Latin-1, which may come as surrogates."""
-    if not isinstance(value, bytes):
-        value = re.sub("[\ud800-\udc7f\udd00-\udfff]", "\ufffd", str(value))
-        value = value.encode(errors="surrogateescape")
-    try:
-        return value.decode().replace("\0", "")
-    except UnicodeDecodeError:
-        return value.decode("latin-1").replace("\0", "")
+    """As any file can hold it: up to its first zero byte, and with no lone surrogates."""
+    own = value if isinstance(value, bytes) else re.sub(_NO_BYTE, "\ufffd", str(value))
+    return names.text(own).partition("\0")[0]
 
 
 def storable(values: np.ndarray) -> np.ndarray:
@@ -74,7 +80,8 @@ def storable(values: np.ndarray) -> np.ndarray:
         if numbers.dtype != object:
             return storable(numbers.reshape(values.shape))
     texts = ["" if gone else text(x) for x, gone in zip(flat, missing, strict=True)]
-    if flat == (texts if values.dtype.kind != "S" else [own.encode() for own in texts]):
+    spelled = [own.encode() for own in texts] if values.dtype.kind == "S" else texts
+    if not missing.any() and flat == spelled:
         return values
     return np.array(texts, object).reshape(values.shape)
 
@@ -156,8 +163,8 @@ def coordinate(name: Hashable, variable: xr.Variable, **attrs: str) -> xr.Variab
 
 def mapping_encoding(coords: Mapping[Any, xr.Variable]) -> dict[str, str]:
     """The encoding that ties a variable to the grid mapping, if there is one."""
-    names = [name for name, c in coords.items() if "grid_mapping_name" in c.attrs]
-    return {"grid_mapping": names[0]} if names else {}
+    found = [name for name, c in coords.items() if "grid_mapping_name" in c.attrs]
+    return {"grid_mapping": found[0]} if found else {}
 
 
 def index(name: str, values: np.ndarray, long_name: str, **attrs: str) -> xr.Variable:

@@ -17,7 +17,7 @@ from xosg._emulate.target import Target, target_of
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.sites import At
 from xosg._ensemble.tidy import Data
-from xosg._state.state import Mosaic
+from xosg._state.state import Mosaic, State
 
 
 def emulate(
@@ -51,13 +51,11 @@ def emulate(
     else:
         edges = scheduling.chunk_edges(chunks, layout, grid, count, steps)
         arrays = scheduling.draw_lazily(generator(), about, *edges)
-    return _in_order(
-        _labelled(arrays, target, about, mosaic.first.spec.method, seed), target, about
-    )
+    return _in_order(_labelled(arrays, target, about, mosaic.first, seed), target, about)
 
 
 def _labelled(
-    arrays: list[Any], target: Target, about: MeanAndSpread, method: str, seed: int
+    arrays: list[Any], target: Target, about: MeanAndSpread, state: State, seed: int
 ) -> xr.Dataset:
     layout, grid, calendar = target.layout, target.grid_points.grid, about.timeline.calendar
     variables = {}
@@ -79,9 +77,9 @@ def _labelled(
     )
     attrs = cf.global_attributes(
         f"Emulated members of {', '.join(layout.names)}",
-        f"drawn with method {method}",
+        f"drawn with method {state.spec.method}",
     )
-    attrs["seed"] = options.seed_attribute(seed)
+    attrs |= cf.provenance(state.user_attrs) | {"seed": options.seed_attribute(seed)}
     return cf.dataset(variables, coords | layout.level_coords | grid.coords, attrs)
 
 

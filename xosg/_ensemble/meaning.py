@@ -9,6 +9,7 @@ from numpy import ndarray
 from xosg._advice import Phrase, option
 from xosg._coords import units
 from xosg._ensemble.layout import Layout, VariableSpec
+from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
 
 _ANGLE = re.compile(
@@ -46,7 +47,27 @@ def warn_of_directions(layout: Layout) -> None:
         )
 
 
-def _restarts(before: ndarray, after: ndarray) -> ndarray | None:
+def breaks_bounds(sample: ndarray, low: float | None, high: float | None) -> bool:
+    """Whether (time, member, field, point) is not what its name says, such as an anomaly of rain.
+
+    Packing leaves dry maps a little below zero, which breaks nothing.
+    """
+    sample = np.where(is_value(sample), sample, np.nan)
+    values = sample[~np.isnan(sample)]
+    beyond = np.abs(values - np.clip(values, low, high))
+    if not beyond.any():
+        return False
+    if (values > 0).any() and not beyond.all():
+        far = beyond.sum() > 0.25 * np.abs(values).sum() and beyond.max() > 1e-3 * np.ptp(values)
+        return bool(far)
+    flat_maps = (
+        sample.shape[-1] > 1 and not (np.fmax.reduce(sample, -1) > np.fmin.reduce(sample, -1)).any()
+    )
+    packing = beyond.max() < 1e-3 and (flat_maps or len(np.unique(beyond)) <= 3)
+    return bool(beyond.max() > 1e-12 and not packing)
+
+
+def restarts_of_totals(before: ndarray, after: ndarray) -> ndarray | None:
     """If series (step, member, point) are rising totals, the steps at which they start again."""
     size_before, size_after = (np.abs(side).sum(axis=(1, 2)) for side in (before, after))
     restarts: ndarray = size_after < 0.5 * size_before
@@ -95,7 +116,7 @@ class SeriesSample:
         for quantity, fields in layout.slices() if len(joined) else ():
             own = self.values[:, :, fields].reshape(*self.values.shape[:2], -1).astype(float)
             sign = -1 if own.sum() < 0 else 1
-            restarts = _restarts(sign * own[joined], sign * own[joined + 1])
+            restarts = restarts_of_totals(sign * own[joined], sign * own[joined + 1])
             if restarts is not None and not units.size_in(quantity.attrs.get("units"), "K"):
                 several = bool(restarts.any()) or len(joined) < len(own) - 1
                 warn(

@@ -17,12 +17,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xosg._advice import Phrase, axis
+from xosg._advice import Phrase, axis, option
 from xosg._coords.grids import POSITION_AXES
 from xosg._ensemble.axes import NAMES, Axes
 from xosg._runtime import warn
 from xosg.errors import InputError
 
+_AT = option("at")
 _ROLES = {"lat": "latitude", "lon": "longitude"}
 _HEADINGS = {
     "lat": re.compile(r"\b([xy]?lats?|latitud\w*|breite(ngrad)?)\b"),
@@ -126,15 +127,17 @@ def _from_frame(table: pd.DataFrame, axes: Axes) -> tuple[xr.Dataset, Axes]:
     if hasattr(table, "geometry") and hasattr(table, "to_crs"):
         points = (table.to_crs(4326) if table.crs else table).geometry
         if not (points.geom_type == "Point").all():
-            raise InputError("at= takes points.", advice="For an area, use region=.")
+            raise InputError(
+                _AT + " takes points.", advice="For an area, use " + option("region") + "."
+            )
         table = pd.DataFrame(table.drop(columns=points.name)).assign(lat=points.y, lon=points.x)
         axes = {"lat": "lat", "lon": "lon", **axes}
     dim, index = str(table.index.name or "site"), table.index
     headings, cells = [*map(str, table)], [np.asarray(column) for _, column in table.items()]
     if not (isinstance(index, pd.RangeIndex | pd.MultiIndex) or dim in headings):
         headings, cells = [dim, *headings], [np.asarray(index), *cells]
-    places, found = [f"Row {label!r} of at=" for label in index], {}
-    for role, i in _columns(headings, cells, axes, "at=").items():
+    places, found = [f"Row {label!r} of " + _AT for label in index], {}
+    for role, i in _columns(headings, cells, axes, _AT).items():
         cells[i] = _degrees(headings[i], cells[i], role, places)
         kept = headings[i] == axes.get(role) or headings[i].lower() in NAMES[role]
         found[role] = headings[i] = headings[i] if kept else _ROLES[role]

@@ -110,12 +110,14 @@ def _as_dataset(at: At, time: str, calendar: Calendar) -> xr.Dataset:
             return tidy.as_dataset(xr.Dataset(coords=at))
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"at= is no dict of coordinates ({error}).", advice=f"Give {_EXAMPLE}."
+                _AT + f" is no dict of coordinates ({error}).", advice=f"Give {_EXAMPLE}."
             ) from error
     raise InputError(
-        f"at= is a {type(at).__name__}.",
+        _AT + f" is a {type(at).__name__}.",
         advice=f"Give a Dataset or DataArray with positions or times, as in {_EXAMPLE}; or a "
-        "DataFrame or CSV file of sites; or a DatetimeIndex. For an area, use region=.",
+        "DataFrame or CSV file of sites; or a DatetimeIndex. For an area, use "
+        + option("region")
+        + ".",
     )
 
 

@@ -13,13 +13,13 @@ from xosg import _options as options
 from xosg._advice import Phrase, option
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
 from xosg._basis.regions import RegionLike
+from xosg._coords import cf
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
 from xosg._ensemble import masks, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.layout import Layout
-from xosg._ensemble.meaning import warn_of_directions
-from xosg._ensemble.natural_bounds import breaks_bounds
+from xosg._ensemble.meaning import breaks_bounds, warn_of_directions
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Data, Ensemble
 from xosg._fit.block import MaskWasWrongError, UpdateOptions
@@ -170,6 +170,7 @@ def _empty_state(
         statistics=statistics.empty(spec),
         history=history if settings.history else None,
         stream=stream,
+        user_attrs=cf.provenance(data.data.attrs),
     )
 
 

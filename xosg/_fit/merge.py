@@ -73,7 +73,8 @@ def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
             series = theirs_held.members
             batches = [provisional.members_at(series, steps)[:, order] for steps in series.slabs()]
             held[-1].append((theirs_held.timestamps, provisional.series_of(a, batches)))
-    final = replace(ours, states=states, seams=joint, sources={**first.sources, **second.sources})
+    sources, lineage = {**first.sources, **second.sources}, first.lineage | second.lineage
+    final = replace(ours, states=states, seams=joint, sources=sources, lineage=lineage)
     return provisional.with_held(final, held)[0]
 
 

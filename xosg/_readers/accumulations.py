@@ -12,7 +12,7 @@ from xosg._coords.times import Calendar
 from xosg._ensemble import periods
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.companions import companions
-from xosg._ensemble.meaning import _restarts
+from xosg._ensemble.meaning import restarts_of_totals
 from xosg._ensemble.steps import start_of
 from xosg._runtime import warn
 from xosg.errors import InputError
@@ -128,7 +128,7 @@ def _beginnings(
     if guess:
         rising = falls[goes_on].sum() < 0.01 * rises[goes_on].sum() and sizes[:-1].any()
         # Restarts that only the values show must be as regular as the check of a fit asks.
-        evident = goes_on.any() and _restarts(before[goes_on], after[goes_on]) is not None
+        evident = goes_on.any() and restarts_of_totals(before[goes_on], after[goes_on]) is not None
         if not (evident or (rising and quantities.is_total(name, variable.attrs))):
             return None
     fell = goes_on & (falls > _FALL * sizes[:-1])

@@ -306,7 +306,7 @@ def _download_all(
                 kept = _download(order, run, client)
             except FetchError as error:
                 raise FetchError(
-                    f"Cannot fetch {run[0]} to {run[-1]}: {error.problem}", advice=error.advice
+                    f"Cannot fetch {run[0]} to {run[-1]}: " + error.problem, advice=error.advice
                 ) from None
             except OSError as error:
                 raise FetchError(

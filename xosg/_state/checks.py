@@ -5,7 +5,10 @@ for each array, and from format 2 on the settings have a checksum too.
 """
 
 import hashlib
+import itertools
 import json
+import re
+import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,11 +18,16 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._coords import cf
 from xosg._numerics.stored import Arrays, Declaration
 from xosg.errors import StateError
 
 # By name, each array's shape and checksum.
 Checks = dict[str, list]
+# Of the variables that hold a history.
+ENDINGS = ("_mean", "_spread", "_residual_spread")
+# The texts that a missing label may have had. With many gaps there are too many ways to try.
+_GAPS, _MOST_GAPS_TRIED = ("None", "nan", "<NA>", ""), 4
 Part = TypeVar("Part", bound=Arrays)
 
 
@@ -164,9 +172,57 @@ def label_checks(
     return {name: checksum(_comparable(found[name])) for name in sorted(found)}
 
 
-def verify_labels(found: Mapping[str, int], expected: Mapping[str, int]) -> None:
-    """Attributes may have been added since."""
-    verify({name: found[name] for name in expected}, expected)
+def verify_labels(
+    found: Mapping[str, int], expected: Mapping[str, int], format2: Mapping[str, xr.Variable]
+) -> None:
+    """Attributes may have been added since. `format2` has the labels in a file of that format."""
+    for name, check in expected.items():
+        if found.get(name) == check or (format2 and name.partition(":")[2] in cf.ENCODING):
+            continue
+        if not (name in format2 and _had_checksum(format2[name].values, check)):
+            raise damaged(
+                f"the values of {name} have changed" if name in found else f"{name} is missing"
+            )
+
+
+def _had_checksum(stored: ndarray, check: int) -> bool:
+    """Format 2 summed labels before they were stored, and Python objects as their text.
+
+    So numbers may have been text; a gap, None or NaN; and a name, padded with zero bytes.
+    """
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in stored.flat]
+    gaps = [i for i, text in enumerate(texts) if text in ("", "nan")]
+    if len(gaps) > _MOST_GAPS_TRIED:
+        return True
+    forms = [texts, [text.removesuffix(".0") for text in texts]]
+    forms += [[text.ljust(width, "\0") for text in texts] for width in range(129) if not gaps]
+    for form, fills in itertools.product(forms, itertools.product(_GAPS, repeat=len(gaps))):
+        for i, fill in zip(gaps, fills, strict=True):
+            form[i] = fill
+        if checksum(_comparable(np.array(form, object))) == check:
+            return True
+    return False
+
+
+def composed(name: str) -> str:
+    """NetCDF joins each letter of a name with its accents, which macOS keeps apart."""
+    return unicodedata.normalize("NFC", name)
+
+
+def with_names_as_fitted(data: xr.Dataset) -> xr.Dataset:
+    """Where NetCDF has respelled a name. The settings have it as it was."""
+    settings = str(data.attrs.get("xosg_settings"))
+    texts = {
+        json.loads(text) for text in re.findall(r'"(?:[^"\\]|\\.)*"', settings) if "\\u" in text
+    }
+    names = {
+        composed(text) + ending: text + ending
+        for text in texts
+        for ending in ("", *ENDINGS)
+        if composed(text) not in texts
+    }
+    present = {name: names[name] for name in names.keys() & {*data.variables, *data.dims}}
+    return data.rename(present) if present else data
 
 
 def _seal(text: str, version: int) -> str:

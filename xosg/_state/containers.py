@@ -18,13 +18,14 @@ from xosg.errors import InputError, StateError
 StateLike = xr.Dataset | xr.DataTree
 
 # In the encoding, which selecting and copying keep and no file does.
-_SOURCES = "xosg_sources"
+_SOURCES, _LINEAGE = "xosg_sources", "xosg_lineage"
 
 
 def to_xarray(mosaic: Mosaic) -> StateLike:
     state = to_dataset(mosaic.first) if mosaic.names is None else to_tree(mosaic)
     if mosaic.sources:
         state.encoding[_SOURCES] = dict(mosaic.sources)
+    state.encoding[_LINEAGE] = mosaic.lineage
     return state
 
 
@@ -37,6 +38,7 @@ def to_nodes(mosaic: Mosaic) -> dict[str, xr.Dataset]:
     if mosaic.names is None:
         return {"/": to_dataset(mosaic.first)}
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
+    root |= cf.provenance(mosaic.first.user_attrs)
     root |= {"xosg_format": mosaic.first.format, "xosg_regions": json.dumps(mosaic.names)}
     nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(mosaic)}
     nodes |= dict(zip(mosaic.paths, map(to_dataset, mosaic.states), strict=True))
@@ -60,7 +62,7 @@ def _write_map(mosaic: Mosaic) -> xr.Dataset:
 
 
 def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> GridPoints:
-    own = first.grid_points.grid
+    own, chart = first.grid_points.grid, checks.with_names_as_fitted(chart)
     grid = replace(
         own, coords={name: cf.coordinate(name, chart.variables[name]) for name in own.coords}
     )
@@ -69,8 +71,9 @@ def _read_map(chart: xr.Dataset, first: State, names: list[str]) -> GridPoints:
         settings = checks.read_settings(chart.attrs, first.format)
         if settings["regions"] != names:
             raise damaged(f"its regions are no longer {settings['regions']}")
+        stored = {name: chart.variables[name] for name in own.coords if first.format == 2}
         checks.verify_labels(
-            checks.label_checks(grid.coords, {"region": owner}), settings["labels"]
+            checks.label_checks(grid.coords, {"region": owner}), settings["labels"], stored
         )
     return GridPoints.of(grid, np.isfinite(owner))
 
@@ -98,7 +101,17 @@ def from_xarray(state: StateLike) -> Mosaic:
     sources = state.encoding.get(_SOURCES, {})
     if not sources and isinstance(path := state.encoding.get("source"), str):
         sources = {os.path.realpath(path): None}  # xarray itself opened it
-    return replace(mosaic, sources=sources)
+    lineage = frozenset(state.encoding.get(_LINEAGE, ())).union(*map(marks, mosaic.states))
+    return replace(mosaic, sources=sources, lineage=lineage)
+
+
+def marks(state: State) -> set[int]:
+    """Checksums by which a save knows an earlier self: of its sums and its provisional steps."""
+    held = state.provisional.members.checksums if state.provisional else None
+    return {
+        checks.checksum(state.statistics.climate.variance[0]),
+        *([] if held is None else held.tolist()),
+    }
 
 
 def _read(state: StateLike) -> Mosaic:

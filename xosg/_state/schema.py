@@ -1,5 +1,7 @@
 """A state as a Dataset: what is written, and the checks on reading it."""
 
+import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._advice import Phrase, option
+from xosg._advice import Phrase, in_python, option
 from xosg._basis.basis import Basis
 from xosg._coords import cf
 from xosg._coords.grids import Grid, GridPoints
@@ -32,6 +34,9 @@ from xosg.errors import InputError, StateError
 
 # A Dataset's repr shows its attributes, and this one leads on from there.
 HELP = {"xosg_help": "For an overview, call .osg.summary()"}
+_LEGAL_NAME = re.compile(
+    r"[\w\x80-\ud7ff\ue000-\U0010ffff][^/\\\0-\x1f\x7f\ud800-\udfff]{0,200}(?<! )"
+)
 _OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "order")
 
 
@@ -42,8 +47,18 @@ def check_names(layout: Layout, grid: Grid) -> None:
     arrays = {one.name for kind in kinds for one in kind.declarations()}
     arrays |= {MODEL + one.name for one in Model.declarations()}
     taken = names & {*arrays, "basis", "mode", "eigenvalue", "field", *stepwise.NAMES}
-    if bad := sorted(taken | {name for name in (*names, *layout.names) if "/" in name}):
-        raise InputError(f"A state cannot hold the names {bad}.", advice="Rename them.")
+    made = {name + ending for name in layout.names for ending in checks.ENDINGS}
+    labels = _label_names(grid.coords | layout.level_coords)
+    made |= {label for name, label in labels.items() if label != name}
+    counts = Counter(map(checks.composed, [*names, *made]))
+    taken |= {name for name in (*names, *layout.names) if not _LEGAL_NAME.fullmatch(name)}
+    if bad := sorted(taken | {name for name, count in counts.items() if count > 1}):
+        raise InputError(
+            f"A state cannot hold the names {bad}: it uses them, or no file allows them.",
+            advice=in_python(
+                "Rename them, starting with a letter, and with no slash or last space."
+            ),
+        )
 
 
 def _label_names(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
@@ -151,7 +166,7 @@ def from_dataset(data: xr.Dataset) -> State:
     """The state in a Dataset, checked. Its history and provisional members are not read."""
     check_format(data.attrs, "Dataset")
     with checks.reporting_damage():
-        state = _read(data, int(data.attrs["xosg_format"]))
+        state = _read(checks.with_names_as_fitted(data), int(data.attrs["xosg_format"]))
     object.__setattr__(state, "fingerprint", checks.fingerprint(data.attrs))
     return state
 
@@ -197,7 +212,9 @@ def _read(data: xr.Dataset, version: int) -> State:
         if not np.array_equal(layout.level_coords[name].values, values, equal_nan=True):
             raise damaged(f"{name} is no longer {values}")
     if version > 1:
-        checks.verify_labels(_label_checks(basis, layout), settings["labels"])
+        labels = settings["grid"]["coords"] | spec["level_coords"] if version == 2 else {}
+        stored = {name: data.variables[label] for name, label in labels.items()}
+        checks.verify_labels(_label_checks(basis, layout), settings["labels"], stored)
     method, marginal, order = settings["model"]
     kind = Neighbours if method == "paper" or version == 1 else Geometry
     model_spec = ModelSpec(

@@ -110,6 +110,8 @@ class Mosaic:
     # The files that it was opened from, each with the version that it had then, if that is known.
     sources: Mapping[str, str | None] = field(default_factory=dict)
     seams: Seams | None = None
+    # The `containers.marks` of it and of the states that it was made from, in this process.
+    lineage: frozenset[int] = frozenset()
 
     @property
     def first(self) -> State:

@@ -2,6 +2,7 @@
 
 import glob
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -33,7 +34,9 @@ def set_aside(target: Path, steps: int | None) -> Path:
 
 
 def _size(path: Path) -> int:
-    return sum(p.lstat().st_size for p in (path, *path.rglob("*")) if p.is_file())
+    with suppress(OSError):  # the save is done by now, and must not seem to have failed
+        return sum(p.lstat().st_size for p in (path, *path.rglob("*")) if p.is_file())
+    return 0
 
 
 def prune(target: Path) -> list[Path]:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._coords import cf
 from xosg._state import containers
+from xosg._state.checks import composed
 from xosg._state.state import Mosaic
 from xosg._store import hdf5
 from xosg._store.columns import Column, columns_of, compacted
@@ -29,7 +31,10 @@ def write(mosaic: Mosaic, draft: Path, compact: bool) -> None:
 
     if compact:
         mosaic = mosaic.mapped(lambda state: compacted(state, 0))
-    nodes, columns = containers.to_nodes(mosaic), columns_of(mosaic)
+    nodes = {
+        composed(group): _storable(data) for group, data in containers.to_nodes(mosaic).items()
+    }
+    columns = [Column(composed(c.group), composed(c.name), c.series) for c in columns_of(mosaic)]
     packing = {"zlib": True, "shuffle": True, "complevel": 6} if compact else {}
     with hdf5.LOCK:
         file = netCDF4.Dataset(draft, "w")
@@ -58,13 +63,22 @@ def write(mosaic: Mosaic, draft: Path, compact: bool) -> None:
             file.close()
 
 
+def _storable(data: xr.Dataset) -> xr.Dataset:
+    """With its names as NetCDF will spell them, and the user's attributes as it can hold them."""
+    names = map(str, {*data.variables, *data.dims})
+    new = data.rename({name: composed(name) for name in names if composed(name) != name})
+    new.attrs = {key: cf.attribute(value) for key, value in data.attrs.items()}
+    new.encoding = {"unlimited_dims": {*map(composed, data.encoding.get("unlimited_dims", ()))}}
+    return new
+
+
 def _declare(column: Column, data: xr.Dataset, file: Any, packing: dict[str, Any]) -> Any:
     node, old = (file if column.group == "/" else file[column.group]), data[column.name]
     for dim in set(old.dims) - {*node.dimensions, *(node.parent.dimensions if node.parent else ())}:
         node.createDimension(str(dim), old.sizes[dim])
     new = node.createVariable(
         column.name,
-        old.dtype,
+        old.dtype.newbyteorder("="),
         list(map(str, old.dims)),
         fill_value=np.nan,
         chunksizes=(max(min(column.chunks[0], len(old)), 1), *column.chunks[1:]),
@@ -91,6 +105,7 @@ def carry_over(old: Path, draft: Path, nodes: Collection[str]) -> bool:
     """Copy the groups that are not among the old state's nodes. Say whether all could be."""
     import netCDF4
 
+    nodes = [*map(composed, nodes)]
     with hdf5.LOCK, netCDF4.Dataset(old) as source:
         parents = [source if node == "/" else source[node] for node in nodes]
         groups = [g for parent in parents for g in parent.groups.values() if g.path not in nodes]

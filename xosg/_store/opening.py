@@ -2,7 +2,9 @@
 
 import json
 import warnings
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +16,14 @@ from xosg._runtime import require
 from xosg._state import checks, containers, stepwise
 from xosg._state.series import Stored
 from xosg._state.state import MAP, SEAMS, Mosaic
-from xosg._store import atomic, hdf5
+from xosg._store import atomic, hdf5, zarr_store
 from xosg._store.origins import NetCDFOrigin, ZarrOrigin, version_of
 from xosg.errors import StateError, XosgError
 
 _MOST_TRIES = 20
+# The NetCDF files that this process has open, and the steps that it has left in them.
+_files: weakref.WeakKeyDictionary[Any, Path] = weakref.WeakKeyDictionary()
+_pieces: weakref.WeakValueDictionary[int, Stored] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,16 @@ def open_state(path: PathLike) -> Any:
     return state
 
 
+def release(path: Path) -> None:
+    """Close a file that is to be replaced, once the states opened from it have read it in."""
+    for piece in list(_pieces.values()):
+        if piece.origin and piece.origin.path == path:
+            with suppress(StateError):  # it is of an earlier version
+                piece.detach(0, checked=False)
+    for file in [file for file, own in list(_files.items()) if own == path]:
+        file.close()
+
+
 def open_mosaic(source: Path) -> Opened:
     """Try again whenever a save came between the first read and the last."""
     for _ in range(_MOST_TRIES):
@@ -66,15 +81,15 @@ def open_mosaic(source: Path) -> Opened:
             return opened
         opened.close()
     raise StateError(
-        f"{source} was saved again each time that it was read. Try once its writer rests."
+        f"{source} was saved again each time that it was read.", advice="Try once its writer rests."
     )
 
 
 def _opened(source: Path, version: str) -> Opened:
     if (kind := file_format(source)) == "folder":
         raise StateError(
-            f"{source} is a folder, and not a state. Give the file or Zarr store that a state was "
-            "saved as."
+            f"{source} is a folder, and not a state.",
+            advice="Give the file or Zarr store that a state was saved as.",
         )
     origin = (ZarrOrigin if kind == "zarr" else NetCDFOrigin)(source, version)
     read, close = _reader(origin)
@@ -85,7 +100,7 @@ def _opened(source: Path, version: str) -> Opened:
             mosaic = containers.from_xarray(whole)
             _check_consolidated(source / ".zmetadata")
         except StateError as error:
-            raise StateError(f"{source}: {error}") from error
+            raise StateError(f"{source}: " + error.problem, advice=error.advice) from error
     except BaseException:
         close()
         raise
@@ -94,6 +109,7 @@ def _opened(source: Path, version: str) -> Opened:
             (piece,) = series.pieces
             assert isinstance(piece, Stored)
             piece.origin = origin
+            _pieces[id(piece)] = piece
     return Opened(replace(mosaic, sources={str(source): version}), nodes, close)
 
 
@@ -119,19 +135,29 @@ def _reader(
     origin: NetCDFOrigin | ZarrOrigin,
 ) -> tuple[Callable[[str], xr.Dataset], Callable[[], None]]:
     """What opens a node, and what closes the file."""
-    options: dict[str, Any] = {"cache": False, "decode_timedelta": None}
     if isinstance(origin, ZarrOrigin):
         require("zarr", "zarr", "Reading Zarr")
-        path = origin.path
-        return lambda group: xr.open_dataset(path, engine="zarr", group=group, **options), _nothing
+        local = zarr_store.local(origin.path, read_only=True)
+        return lambda group: _decoded(local, engine="zarr", group=group), _nothing
     manager = xr.backends.CachingFileManager(NetCDFOrigin.open, origin, mode="r", lock=hdf5.LOCK)
+    _files[manager] = origin.path
 
     def read(group: str) -> xr.Dataset:
         with hdf5.LOCK:
-            store = xr.backends.NetCDF4DataStore(manager, group, mode="r", lock=hdf5.LOCK)
-            return xr.open_dataset(store, **options)
+            name = checks.composed(group)
+            return _decoded(xr.backends.NetCDF4DataStore(manager, name, mode="r", lock=hdf5.LOCK))
 
     return read, manager.close
+
+
+def _decoded(store: Any, **options: Any) -> xr.Dataset:
+    """Only dates were written with a calendar. "Years since planting" are a number's units."""
+    raw = xr.open_dataset(store, cache=False, decode_cf=False, **options)
+    dated: Any = {
+        name: "calendar" in own.attrs or "since" not in str(own.attrs.get("units"))
+        for name, own in raw.variables.items()
+    }
+    return checks.with_names_as_fitted(xr.decode_cf(raw, decode_times=dated))
 
 
 def _nodes(read: Callable[[str], xr.Dataset], source: Path) -> dict[str, xr.Dataset]:
@@ -150,5 +176,5 @@ def _nodes(read: Callable[[str], xr.Dataset], source: Path) -> dict[str, xr.Data
         raise
     except Exception as error:  # each library has errors of its own
         raise StateError(
-            f"{source} is damaged, or is not a state ({error}). Restore it from a copy."
+            f"{source} is damaged, or is not a state ({error}).", advice="Restore it from a copy."
         ) from error

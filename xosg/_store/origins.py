@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Literal
 
 from numpy import ndarray
 
+from xosg._advice import Phrase
 from xosg.errors import StateError
 
 # A Zarr store's attribute. It names this version, and says how many leading steps it has in
@@ -26,9 +27,9 @@ _MOST_REMEMBERED = 50
 
 def _replaced(path: Path) -> StateError:
     return StateError(
-        f"{path} has been rewritten since this state was opened from it, or has been moved. "
+        f"{path} has been rewritten since this state was opened from it, or has been moved.",
         # While a file is open, HDF5 gives what it has cached to whoever opens it again.
-        "Call state.close(), then open it again."
+        advice=Phrase("Call state.close(), then open it again.", "Run the command again."),
     )
 
 

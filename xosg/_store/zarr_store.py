@@ -3,11 +3,13 @@
 import json
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xosg._coords import cf
 from xosg._state import containers
 from xosg._state.series import Stored
 from xosg._state.state import Mosaic
@@ -19,6 +21,29 @@ _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
 
 def holds_only_arrays(store: Path) -> bool:
     return all(e.name in _METADATA or (e / ".zarray").exists() for e in store.iterdir())
+
+
+def local(path: Path, *, read_only: bool = False) -> Any:
+    """xarray hands a path on as text, in which zarr takes :: for a chain of URLs."""
+    from zarr.storage import LocalStore
+
+    return LocalStore(path, read_only=read_only)
+
+
+def write_node(data: xr.Dataset, store: Path, **options: Any) -> None:
+    """In Zarr 2 an absent chunk is undefined where there is no fill value, so none is left out."""
+    attrs = {
+        key: value if _is_json(value) else cf.attribute(value) for key, value in data.attrs.items()
+    }
+    data.assign_attrs(attrs).to_zarr(
+        local(store), mode="w", zarr_format=2, write_empty_chunks=True, **options
+    )
+
+
+def _is_json(value: object) -> bool:
+    with suppress(TypeError, ValueError):
+        return bool(json.dumps(value))
+    return False
 
 
 def _folder(column: Column) -> Path:
@@ -67,21 +92,14 @@ def write(mosaic: Mosaic, draft: Path, target: Path, compact: bool) -> None:
     codec = numcodecs.Blosc("zstd", 6) if compact else numcodecs.Blosc("lz4", 1)
     for group, data in nodes.items():
         chunks = {column.name: column.chunks for column in columns if column.group == group}
-        _skeleton(data, chunks, codec).to_zarr(
-            draft,
-            group=group,
-            mode="w",
-            zarr_format=2,
-            compute=False,
-            consolidated=False,
-            safe_chunks=False,
-        )
+        options = {"compute": False, "consolidated": False, "safe_chunks": False}
+        write_node(_skeleton(data, chunks, codec), draft, group=group, **options)
     for dim, column in zip(dims, columns, strict=True):
         folder, whole_chunks = _folder(column), kept[dim] // column.chunks[0]
         for index in range(whole_chunks):
             key = ".".join([str(index), *"0" * (len(column.chunks) - 1)])
             atomic.link(target / folder / key, draft / folder / key)
-        array = zarr.open_array(draft / folder, mode="r+", zarr_format=2)
+        array = zarr.open_array(local(draft / folder), mode="r+", zarr_format=2)
         for part, values in column.slabs(whole_chunks * column.chunks[0]):
             array[part] = values
     _consolidate(draft)
@@ -107,7 +125,7 @@ def _consolidate(store: Path) -> None:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the user's files
-        zarr.consolidate_metadata(str(store), zarr_format=2)
+        zarr.consolidate_metadata(local(store), zarr_format=2)
 
 
 def carry_over(old: Path, draft: Path, nodes: Mapping[str, xr.Dataset]) -> bool:
