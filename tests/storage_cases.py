@@ -54,6 +54,16 @@ def in_format_1(state):
     return containers.to_xarray(replace(containers.from_xarray(state).mapped(stripped), seams=None))
 
 
+def in_format_2(state):
+    """One region's state of the default method, without the sums that format 2 lacks."""
+
+    def stripped(state):
+        sums = replace(state.statistics.anomalies, ripples=None, covariates=None)
+        return replace(state.with_statistics(replace(state.statistics, anomalies=sums)), format=2)
+
+    return containers.to_xarray(containers.from_xarray(state).mapped(stripped))
+
+
 def format_1(data, **options):
     """A new state of format 1."""
     return in_format_1(data.osg.fit(**options))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from builders import assert_same_model
+from storage_cases import without_model
 
 import xosg
 from xosg.errors import InputError, ModelSizeError, StateError, XosgWarning
@@ -73,7 +74,7 @@ def test_a_folder_is_not_taken_for_a_state_that_has_moved(state, tmp_path):
     with pytest.raises(StateError, match="is a folder.*Give the file"):
         xosg.open_state(tmp_path)
     with xosg.open_state(tmp_path / "state.nc") as opened:
-        xr.testing.assert_equal(opened, state)
+        xr.testing.assert_equal(without_model(opened), state)
 
 
 def test_a_percentage_that_is_labelled_as_a_fraction(ds):

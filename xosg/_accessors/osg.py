@@ -262,6 +262,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
             Each mode's scale `omega`, tail weight `h` and skew `g`, on (field, mode). `phi`, how
             a step depends on earlier ones, on (lag, field, mode, field_in, mode_in), where `_in`
             is the earlier time. And `innovation_covariance`, of the noise that each step adds.
+            A very smooth field has its tails at each point instead, as `point_h`.
 
         Examples
         --------

@@ -1,12 +1,16 @@
 """A state's parameters, labelled."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xosg._coords import cf
+from xosg._model.model import Whitening
+from xosg._model.tukey import Tukey
 from xosg._runtime import emit
 from xosg._state import notes
 from xosg._state.models import model_of
@@ -19,6 +23,8 @@ def of_state(mosaic: Mosaic, number: int = 0) -> xr.Dataset:
     for fault in notes.faults([state], []):
         emit(fault)
     tukey, (phi, innovation) = model.process.tukey, model.process.var.phi_and_innovation()
+    if model.whitening:
+        tukey, phi, innovation = _of_modes(model.whitening, tukey, phi, innovation)
     shape, entry = (state.spec.fields, len(state.basis.values)), ("field", "mode")
     pair = (*entry, "field_in", "mode_in")
     variables = {
@@ -32,8 +38,26 @@ def of_state(mosaic: Mosaic, number: int = 0) -> xr.Dataset:
             "innovation covariance K",
         ),
     }
+    if model.whitening:
+        variables["point_h"] = (("field",), model.whitening.h, "Tukey tail weight h at each point")
     return labelled(state, variables).assign_attrs(
         method=state.spec.method, marginal=state.spec.marginal, steps=state.steps
+    )
+
+
+def _of_modes(
+    whitening: Whitening, tukey: Tukey, phi: np.ndarray, innovation: np.ndarray
+) -> tuple[Tukey, np.ndarray, np.ndarray]:
+    """The same process for the modes' normals T z: T Φ T⁻¹ and T K Tᵀ."""
+    forward = scipy.linalg.block_diag(*whitening.to_modes) * np.maximum(
+        tukey.omega, 1e-6 * tukey.omega.max() + 1e-300
+    )
+    omega = whitening.spreads.ravel()
+    forward /= np.where(omega > 0, omega, 1)[:, None]
+    return (
+        replace(tukey, omega=omega),
+        forward @ phi @ np.linalg.inv(forward),
+        forward @ innovation @ forward.T,
     )
 
 

@@ -114,7 +114,7 @@ def _variance_captured(state: State) -> np.ndarray:
         held = unstored_variance(spec, state.statistics).sum(axis=1)
         return ratio(held, held + sums.powers.residual_m2 / sums.steps, 1)
     blocks = by_field(sums.products.lags.covariance, len(spec.basis))
-    held = np.einsum("ffab,ab->f", blocks, spec.gram) / spec.members
+    held = np.einsum("ffab,ab->f", blocks, spec.basis @ spec.basis.T) / spec.members
     return np.minimum(ratio(held, sums.products.spread.m2.sum(axis=1), 1), 1)
 
 

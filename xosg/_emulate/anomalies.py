@@ -11,6 +11,7 @@ from xosg._emulate.target import Target, assembled, by_region
 from xosg._model.covariates import Terms, no_terms
 from xosg._model.model import Model
 from xosg._model.noise import Noise
+from xosg._model.spread import LocalBlend
 from xosg._model.stitch import StitchedProcess
 from xosg._state import models
 from xosg._state.state import Mosaic
@@ -50,7 +51,8 @@ class Anomalies:
     ) -> Iterator[tuple[ndarray, ndarray | None]]:
         """As `Model.draw`: what the spread scales, and any part that it does not."""
         if self.stitched:
-            yield from zip(self.stitched.draw(seed, members, step_indices), repeat(None))
+            stitched = self.stitched.draw(seed, members, step_indices)
+            yield from zip(map(self._with_tails, stitched), repeat(None))
             return
         drawn = [
             one.model.draw(Noise(seed, one.stream, self.dtype), members, step_indices, runs)
@@ -58,7 +60,8 @@ class Anomalies:
         ]
         for parts in zip(*drawn, strict=True):
             scaled, steady = zip(*parts, strict=True)
-            yield self._assembled(scaled), None if steady[0] is None else self._assembled(steady)
+            values = self._with_tails(self._assembled(scaled))
+            yield values, None if steady[0] is None else self._assembled(steady)
 
     def terms(
         self,
@@ -84,9 +87,33 @@ class Anomalies:
         drawn = zip(*map(of_region, self.regions), strict=True)
         return (Terms(*map(self._assembled, zip(*parts, strict=True))) for parts in drawn)
 
-    def scale(self, spread: ndarray) -> ndarray:
-        """The scale to draw with, given an ensemble's own spread (..., field, point)."""
-        return self._assembled([r.model.spread.scale(spread[..., r.columns]) for r in self.regions])
+    def _with_tails(self, values: ndarray) -> ndarray:
+        for region in self.regions:
+            if whitening := region.model.whitening:
+                values[..., region.columns] = whitening.with_tails(values[..., region.columns])
+        return values
+
+    @property
+    def reach(self) -> int:
+        """The steps to either side from which the spread's local level is taken, if it has one."""
+        return self.regions[0].model.spread.reach
+
+    def usual_variance(self, phases: ndarray) -> ndarray:
+        """(time, field, point), for the local level."""
+        models = [region.model for region in self.regions]
+        blends = [(m.spread, m.climatology) for m in models if isinstance(m.spread, LocalBlend)]
+        return self._assembled([blend.usual_variance(climate, phases) for blend, climate in blends])
+
+    def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
+        """The scale to draw with, from an ensemble's own spread and its local level."""
+        return self._assembled(
+            [
+                one.model.spread.scale(
+                    spread[..., one.columns], None if level is None else level[..., one.columns]
+                )
+                for one in self.regions
+            ]
+        )
 
     def with_spread_at(self, points: ndarray) -> "Anomalies":
         """Good only for `scale`, at these of its points, which may repeat."""
@@ -138,28 +165,33 @@ def _with_scaled_means(stitched: StitchedProcess) -> StitchedProcess:
     return replace(stitched, processes=[*regions, *zip(means, repeat(stream))])
 
 
+def _like(model: Model, middle: Model) -> Model:
+    """With the spread's factors and any tails of the middle region, so that no seam shows."""
+    factors, shared = model.spread_noise, middle.spread_noise
+    if factors and shared:
+        model = replace(model, spread_noise=replace(factors, ar1=shared.ar1, length=shared.length))
+    if model.whitening and middle.whitening:
+        model = replace(model, whitening=replace(model.whitening, h=middle.whitening.h))
+    return model
+
+
 def anomalies_of(mosaic: Mosaic, target: Target) -> Anomalies:
     """At the fields and points that the target needs. Only their regions' models are estimated."""
     first, fields, needed = mosaic.first, target.fields, by_region(mosaic, target)
     found, stitched, shared = models.models_of(mosaic, needed), None, None
     if seams := models.seam_model(mosaic):
         stitched = _with_scaled_means(models.stitched(mosaic, seams, found, fields, target.points))
-        # All regions take the spread's factors from the middle one, so that those show no seam.
         middle = len(mosaic.states) // 2
-        shared = (found.get(middle) or models.model_of(mosaic, middle)).spread_noise
+        shared = found.get(middle) or models.model_of(mosaic, middle)
     regions, all_fields = [], np.array_equal(fields, np.arange(first.spec.fields))
     for number, (columns, places) in needed.items():
         model, state = found[number], mosaic.states[number]
         spread_stream = state.stream
+        if shared:
+            model, spread_stream = _like(model, shared), mosaic.states[middle].stream
         if places is not None or not all_fields:
             model = model.at(
                 fields, np.arange(len(state.grid_points)) if places is None else places
-            )
-        if shared and model.spread_noise:
-            factors = replace(model.spread_noise, ar1=shared.ar1, length=shared.length)
-            model, spread_stream = (
-                replace(model, spread_noise=factors),
-                mosaic.states[middle].stream,
             )
         regions.append(_Region(model, columns, state.stream, spread_stream))
     return Anomalies(regions, len(target.points), first.spec.dtype, first.limits[fields], stitched)

@@ -7,7 +7,7 @@ then multiplied by comes from interpolating the variance.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 
 import numpy as np
@@ -131,10 +131,18 @@ class InterpolatedAnomalies:
         """With a point for each weight that is not 0."""
         return self.source.with_spread_at(self.weights.variance.indices)
 
-    def scale(self, spread: ndarray) -> ndarray:
+    @property
+    def reach(self) -> int:
+        return self.source.reach
+
+    def usual_variance(self, phases: ndarray) -> ndarray:
+        return weighted(self.weights.variance, self.source.usual_variance(phases))
+
+    def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         """Each point about a position gives it a scale, and their variances are averaged."""
         weights = self.weights.variance
-        scales = self._pairs.scale(np.repeat(spread, np.diff(weights.indptr), axis=-1))
+        repeated = partial(np.repeat, repeats=np.diff(weights.indptr), axis=-1)
+        scales = self._pairs.scale(repeated(spread), None if level is None else repeated(level))
         variances = np.square(scales, out=scales) * weights.data.astype(spread.dtype)
         return np.sqrt(np.add.reduceat(variances, weights.indptr[:-1], axis=-1))
 

@@ -13,7 +13,7 @@ from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar
 from xosg._coords.weights import Weights
 from xosg._emulate.target import Target, assembled, by_region, distances
-from xosg._ensemble import tidy
+from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.source import Source, split
 from xosg._ensemble.tidy import Data, Ensemble
@@ -108,6 +108,7 @@ def from_user(
         undated=state.timeline.calendar.name == "numbers",
     )
     state.timeline.calendar.check_same(found.calendar, what)
+    periods.check_totals(layout, state.timeline, found, what)
     source = partial(
         Source.of, found, layout, what=what, same_members=False, differences=what is SPREAD
     )

@@ -3,6 +3,7 @@
 Where they are not known there, the mean and the variance are interpolated, linearly in time.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,14 @@ from xosg._emulate.target import Target
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.tidy import Data
 from xosg._model.bounds import count_beyond, warn_if_beyond
+from xosg._model.noise import segment_slices
+from xosg._model.spread import window
+from xosg._numerics.arrays import in_safe_precision, ratio
 from xosg._state.state import Mosaic
 from xosg.errors import InputError
+
+# The mean length of a month, in seconds.
+_MONTH = 2_629_746
 
 
 @dataclass(frozen=True)
@@ -33,17 +40,30 @@ class _Resampled:
     after: ndarray
     share: ndarray
 
-    def read(self, steps: slice | ndarray, *, as_variance: bool = False) -> ndarray:
-        before, after, weights = self.before[steps], self.after[steps], self.maps.weights
-        if weights is None and np.array_equal(before, after):
-            return self.maps.read(before)
-        rows = np.union1d(before, after)
-        values = self.maps.read(rows) ** (2 if as_variance else 1)
-        if weights:
-            values = weighted(weights.variance if as_variance else weights.mean, values)
-        earlier, later = (values[np.searchsorted(rows, side)] for side in (before, after))
+    def at_positions(self, rows: ndarray, *, is_spread: bool) -> ndarray:
+        """These rows of the maps, at the target's positions."""
+        values, weights = self.maps.read(rows), self.maps.weights
+        if weights is None:
+            return values
+        return (
+            np.sqrt(weighted(weights.variance, values**2))
+            if is_spread
+            else weighted(weights.mean, values)
+        )
+
+    def rows(self, steps: slice) -> ndarray:
+        return np.union1d(self.before[steps], self.after[steps])
+
+    def between(
+        self, values: ndarray, rows: ndarray, steps: slice, *, is_spread: bool = False
+    ) -> ndarray:
+        """From values at these rows to values at the steps."""
+        before, after = (np.searchsorted(rows, side[steps]) for side in (self.before, self.after))
+        if np.array_equal(before, after):
+            return values if len(before) == len(rows) == len(np.unique(before)) else values[before]
+        earlier, later = (values[side] ** (1 + is_spread) for side in (before, after))
         values = earlier + self.share[steps, None, None].astype(values.dtype) * (later - earlier)
-        return np.sqrt(values) if as_variance else values
+        return np.sqrt(values) if is_spread else values
 
 
 @dataclass(frozen=True)
@@ -55,12 +75,63 @@ class MeanAndSpread:
     fields: list[str]
     limits: ndarray
 
-    def read(self, steps: slice) -> tuple[ndarray, ndarray | None]:
-        """Each is (time, field, point)."""
-        mean = self.mean.read(steps)
+    def read_mean(self, steps: slice) -> ndarray:
+        """(time, field, point)."""
+        rows = self.mean.rows(steps)
+        mean = self.mean.between(self.mean.at_positions(rows, is_spread=False), rows, steps)
         if self.mean.maps.what == MEAN:
             warn_if_beyond(self.fields, count_beyond(mean, self.limits) / mean[:, 0].size)
-        return mean, self.spread.read(steps, as_variance=True) if self.spread else None
+        return mean
+
+    def read_spread(
+        self, steps: slice, reach: int, usual_variance: Callable[[ndarray], ndarray]
+    ) -> tuple[ndarray | None, ndarray | None]:
+        """The spread and, with a `reach`, the root of its local level: see `LocalBlend`.
+
+        The level comes from all the steps nearby that are known, whichever are asked for.
+        """
+        if (spread := self.spread) is None:
+            return None, None
+        windows = list(self._windows(spread, steps, reach)) if reach else []
+        rows = np.unique(np.r_[(spread.rows(steps), *(near for _, near, _ in windows))])
+        values = spread.at_positions(rows, is_spread=True)
+        found = spread.between(values, rows, steps, is_spread=True)
+        if not windows:
+            return found, None
+        level, values = np.empty_like(found), in_safe_precision(values[:, None])[:, 0]
+        for part, near, weights in windows:
+            own = values[np.searchsorted(rows, near.start) :][: weights.shape[1]]
+            phases = spread.maps.calendar.phases(spread.maps.timestamps[near])
+            usual, weights = usual_variance(phases).astype(own.dtype), weights.astype(own.dtype)
+            # Steps with no spread at all, such as dry ones, keep none and do not count.
+            gain = ratio(
+                np.tensordot(weights, own**2, 1), np.tensordot(weights, usual * (own > 0), 1)
+            )
+            gain *= spread.between(usual, np.r_[near], part)
+            np.sqrt(gain, out=level[part.start - steps.start : part.stop - steps.start])
+        return found, level
+
+    def _windows(
+        self, spread: _Resampled, steps: slice, reach: int
+    ) -> Iterator[tuple[slice, slice, ndarray]]:
+        """For each segment: its steps, the rows near them, and the weights of those."""
+        step, known = self.timeline.step, spread.maps.timestamps
+        known = (known - known[0]) / (max(step.size, 1) * (_MONTH if step.monthly else 1))
+        known = np.round(known, 0 if step.monthly else 2)
+        before, after = known[spread.before[steps]], known[spread.after[steps]]
+        wanted = before + spread.share[steps] * (after - before)
+        for part in segment_slices(wanted):
+            near, weights = window(wanted[part], known, reach)
+            part = slice(steps.start + part.start, steps.start + part.stop)
+            # Its usual variance is interpolated between the rows on either side.
+            wide = slice(
+                min(near.start, spread.before[part][0]), max(near.stop, spread.after[part][-1] + 1)
+            )
+            yield (
+                part,
+                wide,
+                np.pad(weights, [(0, 0), (near.start - wide.start, wide.stop - near.stop)]),
+            )
 
 
 def mean_and_spread(

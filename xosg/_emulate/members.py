@@ -51,10 +51,13 @@ class MemberGenerator:
         """
         size, steps = len(self.layout.fields) * len(self.grid_points), window.stop - window.start
         # Interpolating holds all the steps at once. Otherwise they come a segment at a time.
-        held = size if isinstance(self.anomalies, InterpolatedAnomalies) else 1
+        source = self.anomalies
+        held = size if isinstance(source, InterpolatedAnomalies) else 1
         for part in split(0, steps, max(_BATCH_VALUES // held, SEGMENT)):
             rows = slice(window.start + part.start, window.start + part.stop)
-            timestamps, (mean, spread) = about.timestamps[rows], about.read(rows)
+            timestamps, mean = about.timestamps[rows], about.read_mean(rows)
+            spread, level = about.read_spread(rows, source.reach, source.usual_variance)
+            scale = None if spread is None else source.scale(spread, level)
             # The VAR runs through all steps between, and has about a quarter of the values.
             run = int(np.ptp(about.timeline.step_indices(timestamps))) + 2 * SEGMENT
             a_member = max(held * len(timestamps), self.values_a_step * run // 4)
@@ -62,7 +65,9 @@ class MemberGenerator:
             most = max(room // a_member, self.layout.members if self.match else 1)
             for some in split(0, len(out[0]), most):
                 arrays = [array[some, part] for array in out]
-                self._draw(arrays, first + some.start, about.timeline, timestamps, mean, spread)
+                self._draw(
+                    arrays, first + some.start, about.timeline, timestamps, mean, spread, scale
+                )
 
     def _draw(
         self,
@@ -72,6 +77,7 @@ class MemberGenerator:
         timestamps: ndarray,
         mean: ndarray,
         spread: ndarray | None,
+        known_scale: ndarray | None,
     ) -> None:
         from xosg._numerics import kernels
 
@@ -84,8 +90,8 @@ class MemberGenerator:
         segments = segment_slices(step_indices)
         scales = (
             source.usual_scales(self.seed, members, step_indices, phases, mean)
-            if spread is None
-            else (source.scale(spread[steps, None]) for steps in segments)
+            if known_scale is None
+            else (known_scale[steps, None] for steps in segments)
         )
         drawn = source.draw(self.seed, members, step_indices, timeline.runs)
         terms = source.terms(self.seed, members, timestamps, phases, segments)

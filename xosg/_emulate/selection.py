@@ -1,5 +1,6 @@
 """The steps that `time=` selects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,11 @@ def chosen(
     """
     if time is None:
         return np.arange(len(timestamps))
-    steps = xr.DataArray(np.arange(len(timestamps)), {"time": timeline.calendar.times(timestamps)})
+    calendar = timeline.calendar
+    if calendar.dtype.startswith("datetime"):
+        # pandas cannot select by text past 2262. At this precision, such times become cftime's.
+        calendar = replace(calendar, dtype="datetime64[ns]")
+    steps = xr.DataArray(np.arange(len(timestamps)), {"time": calendar.times(timestamps)})
     try:
         labels = _as_numbers(time) if timeline.calendar.name == "numbers" else in_utc(time)
         found = np.unique(steps.sel(time=labels).values)

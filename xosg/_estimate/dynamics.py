@@ -50,7 +50,8 @@ def latent_correlations(
     At lag p they are (Σ s_t s_{t−p}ᵀ / pairs) over the standard deviations. Fields f and g keep
     a_fg √(a_f(p) a_g(p)) of them, with the attenuations a of `wanted`.
     """
-    sums, modes, in_time = products.lags, len(spec.basis), wanted.attenuation_in_time
+    sums, modes = products.lags, len(spec.basis)
+    in_time = wanted.attenuation_in_time[: spec.lags + 1]
     kept = wanted.attenuation_between * np.sqrt(in_time[:, :, None] * in_time[:, None])
     allowance = np.r_[1, ratio(sums.steps, sums.pairs)][:, None, None] / kept
     simple_weight = short_record_weight(spec, products)
@@ -69,7 +70,7 @@ def latent_correlations(
     diagonal = ratio(sums.lagged.diagonal(axis1=1, axis2=2), sums.covariance.diagonal())
     diagonal *= np.repeat(allowance[1:].diagonal(axis1=1, axis2=2), modes, axis=1)
     diagonal = np.where(sums.pairs[:, None] > 0, latent_autocorrelation(law, diagonal), np.nan)
-    weights = law.variance.reshape(-1, modes) * (spec.basis**2).sum(axis=1)
+    weights = law.variance.reshape(-1, modes) * (spec.bases**2).sum(axis=2)
     return LatentCorrelations(
         lagged=lagged,
         diagonal=diagonal[: spec.order],

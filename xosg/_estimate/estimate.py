@@ -3,77 +3,133 @@
 import numpy as np
 from numpy import ndarray
 
-from xosg._estimate import bounds, paper
+from xosg._estimate import bounds, modes, paper
 from xosg._estimate.climatology import climatology
 from xosg._estimate.covariates import with_covariates
 from xosg._estimate.dynamics import latent_correlations, stable_process
 from xosg._estimate.law import tukey_law
+from xosg._estimate.local_spread import local_blend
 from xosg._estimate.pointwise import point_correlations
 from xosg._estimate.residual import local_residual, residual_ar1
 from xosg._estimate.seams import seam_model
 from xosg._estimate.sharpening import sharpened
-from xosg._estimate.slepian_part import area_mean, slepian_part
+from xosg._estimate.slepian_part import SlepianPart, area_mean, slepian_part
 from xosg._estimate.slow import slow_part
-from xosg._estimate.slow_evidence import FEWEST_STEPS, FastFit
-from xosg._estimate.spread import spread_blend, spread_moments, spread_noise
-from xosg._estimate.texture import texture_of
+from xosg._estimate.slow_evidence import FEWEST_STEPS, FastFit, InTime
+from xosg._estimate.spread import LEAST_RESIDUAL_SHARE, SpreadMoments, spread_moments, spread_noise
+from xosg._estimate.texture import Texture, texture_of
 from xosg._model.model import AnomalyProcess, Model
+from xosg._model.spread import LocalBlend
 from xosg._model.stitch import SeamModel
+from xosg._model.tukey import Tukey
 from xosg._statistics.moments import MomentSums
 from xosg._statistics.seams import SeamGeometry, SeamSums
 from xosg._statistics.spec import ModelSpec
 from xosg._statistics.statistics import Statistics
 
+# Free of ripples, a residual with even this share of the variance shows in a map's curvature.
+_LEAST_SHARE = 1e-9
+
 
 def estimate(
-    spec: ModelSpec, sums: Statistics, *, limits: ndarray, powers: ndarray, steps_a_day: float
+    spec: ModelSpec,
+    sums: Statistics,
+    limits: ndarray,
+    powers: ndarray,
+    steps_a_day: float,
+    unseen: ndarray | None,
 ) -> Model:
-    """`limits` are the bounds (field, 2), and `powers` those of `bounds.powers`."""
+    """`limits` are the bounds (field, 2), `powers` their laws', and `unseen` the climatology's."""
     near_bound = bounds.near_bound(sums.climate)
-    climate, mean_square = climatology(sums.climate, steps_a_day)
     if spec.is_paper:
         process, residual_spread = paper.anomaly_process(spec, sums.anomalies)
+        climate = climatology(sums.climate, steps_a_day)[0]
         return Model(process, residual_spread, climate, None, near_bound, powers)
+    climate, mean_square = climatology(sums.climate, steps_a_day, unseen)
     linear_share = bounds.linear_shares(sums.climate.censoring, limits)
-    process, fit = anomaly_process(spec, sums.anomalies, near_bound, linear_share)
-    factors = spread_noise(spec, fit.spread, fit.wanted.attenuation_adjacent, mean_square)
-    model = Model(process, spread_blend(spec, fit.spread), climate, factors, near_bound, powers)
-    return with_covariates(model, sums.anomalies, fit.spread.weight, steps_a_day)
+
+    def spread_and_time(
+        spec: ModelSpec, moments: MomentSums, tails: Tukey | None
+    ) -> tuple[LocalBlend, InTime]:
+        law = tukey_law(spec, moments.products, near_bound)
+        spread = spread_moments(spec, moments.products, law, tails)
+        blend, spread = local_blend(spec, moments, sums.climate, climate, spread)
+        return blend, in_time(spec, moments, law, spread, linear_share)
+
+    # The tails go to the modes, unless that would roughen the maps. Then they go to the points.
+    (spec, moments), whitening = modes.without_ripples(spec, sums.anomalies), None
+    blend, found = spread_and_time(spec, moments, None)
+    if modes.roughens(spec, moments, found.law, found.whole.lagged[0]):
+        tails = modes.point_tails(spec, moments.products, near_bound)
+        spec, moments, whitening = modes.whitened(spec, moments, tails)
+        blend, found = spread_and_time(spec, moments, tails)
+
+    texture, smooth = in_space(spec, moments, found, _LEAST_SHARE)
+    size = np.sqrt(found.spread.m2 * spec.members / found.latent.maps)
+    process = anomaly_process(
+        spec, moments, found, texture, smooth, smooth.loadings * size[:, None]
+    )
+    factors = spread_noise(spec, found.spread, found.wanted.attenuation_adjacent, mean_square)
+    model = Model(process, blend, climate, factors, near_bound, powers, whitening=whitening)
+    return with_covariates(model, moments, found.spread.weight, steps_a_day)
+
+
+def in_time(
+    spec: ModelSpec, sums: MomentSums, law: Tukey, spread: SpreadMoments, linear_share: ndarray
+) -> InTime:
+    """The correlations that e needs at each point and among its normals, and their VAR."""
+    wanted = point_correlations(spec, sums.products, spread, linear_share)
+    latent = latent_correlations(spec, sums.products, law, wanted)
+    whole = stable_process(latent, lags=spec.order if sums.steps >= FEWEST_STEPS else 1)
+    return InTime(law, spread, wanted, latent, whole)
+
+
+def in_space(
+    spec: ModelSpec, sums: MomentSums, found: InTime, least_share: float
+) -> tuple[Texture, SlepianPart]:
+    """The residual's texture and share, and the modes' loadings beside it."""
+    law, spread, wanted, latent = found.law, found.spread, found.wanted, found.whole.lagged
+    texture = texture_of(spec, sums, spread, law, latent, wanted, least_share)
+    smooth = slepian_part(spec, spread, law, latent, texture.share)
+    return texture, sharpened(spec, sums, smooth, spread, wanted, texture)
 
 
 def anomaly_process(
-    spec: ModelSpec, sums: MomentSums, near_bound: ndarray, linear_share: ndarray
-) -> tuple[AnomalyProcess, FastFit]:
-    """The default method's process e, and what was found on the way to it."""
-    products = sums.products
-    # At one step and one point: the tails of the coefficients, and how far to believe d.
-    law = tukey_law(spec, products, near_bound)
-    spread = spread_moments(spec, products, law)
-    # The correlations that e needs at each point, and those of the normals behind its modes.
-    wanted = point_correlations(spec, products, spread, linear_share)
-    latent = latent_correlations(spec, products, law, wanted)
-    whole = stable_process(latent, lags=spec.order if sums.steps >= FEWEST_STEPS else 1)
-    # In space: the residual's texture and share, and the modes' loadings beside it.
-    texture = texture_of(spec, sums, spread, law, whole.lagged, wanted)
-    smooth = slepian_part(spec, spread, law, whole.lagged, texture.share)
-    smooth = sharpened(spec, sums, smooth, spread, wanted, texture)
-    # In time: the residual's memory, and a slow part that takes its variance from both.
-    ar1 = residual_ar1(spec, smooth, wanted)
-    fit = FastFit(spec, products, law, spread, wanted, latent, whole, smooth, ar1)
+    spec: ModelSpec,
+    sums: MomentSums,
+    found: InTime,
+    texture: Texture,
+    smooth: SlepianPart,
+    drawn_bases: ndarray,
+) -> AnomalyProcess:
+    """With the residual's memory, and a slow part that takes its variance from it and the VAR."""
+    ar1 = residual_ar1(spec, smooth, found.wanted)
+    fit = FastFit(
+        **vars(found),
+        spec=spec,
+        products=sums.products,
+        smooth=smooth,
+        residual_ar1=ar1,
+        drawn_bases=drawn_bases,
+    )
     fast, slow, slow_residual = slow_part(fit, sums)
     process = AnomalyProcess(
         var=fast.var,
         slow=slow,
-        tukey=law,
+        tukey=found.law,
         loadings=smooth.loadings,
-        residual=local_residual(spec, texture, smooth, wanted, ar1, slow_residual),
-        area_mean=area_mean(spec, products, smooth),
-        correlation=np.array(whole.lagged[0]),
+        residual=local_residual(spec, texture, smooth, found.wanted, ar1, slow_residual),
+        area_mean=area_mean(spec, sums.products, smooth),
+        correlation=np.array(found.whole.lagged[0]),
     )
-    return process.astype(spec.dtype), fit
+    return process.astype(spec.dtype)
 
 
 def estimate_seams(geometry: SeamGeometry, spec: ModelSpec, sums: SeamSums) -> SeamModel:
-    """`spec` is that of the regions' area means, which no bound cuts into."""
-    means, _ = anomaly_process(spec, sums.means, np.zeros(spec.fields), np.ones(spec.fields))
+    """`spec` is that of the regions' area means, which have a mode each and no bounds."""
+    law = tukey_law(spec, sums.means.products, np.zeros(spec.fields))
+    spread = spread_moments(spec, sums.means.products, law)
+    found = in_time(spec, sums.means, law, spread, np.ones(spec.fields))
+    texture, smooth = in_space(spec, sums.means, found, LEAST_RESIDUAL_SHARE)
+    means = anomaly_process(spec, sums.means, found, texture, smooth, spec.bases)
     return seam_model(geometry, spec, sums, means)

@@ -14,6 +14,9 @@ from xosg._numerics.arrays import ratio
 from xosg._statistics.products import Products
 from xosg._statistics.spec import ModelSpec
 
+# Attenuation has all but reached its limit after this many more lags, even at the slowest rate.
+_LATER_LAGS, _SLOWEST_RATE = 32, 0.9
+
 
 @dataclass(frozen=True)
 class PointCorrelations:
@@ -24,7 +27,7 @@ class PointCorrelations:
     adjacent: ndarray  # (side, field, point)
     linear_share: ndarray  # for each field: a², of `censoring`
     attenuation_adjacent: ndarray  # by the spread alone, (side, field, point)
-    attenuation_in_time: ndarray  # (lag from 0, field)
+    attenuation_in_time: ndarray  # (lag from 0, field); the last holds for all later lags
     attenuation_between: ndarray  # (field, field)
 
 
@@ -42,6 +45,10 @@ def point_correlations(
     powers = lagged.mean(axis=-1).clip(0) ** np.arange(1, spec.lags + 1)[:, None]
     in_time = spread.attenuation_lagged.mean(axis=-1) * censoring(linear_share, powers)
 
+    in_time = np.vstack([np.ones(spec.fields), in_time])
+    if spread.attenuation_lasting is not None:
+        in_time = _with_later_lags(in_time, spread.attenuation_lasting * linear_share)
+
     scale, both_linear = root[:, None] * root, np.sqrt(linear * linear_share)
     kept = attenuation(products.spread.between, scale, spread.weight[:, None] * spread.weight)
     between = _raised(ratio(sums.between, scale), kept, both_linear[..., None])
@@ -56,9 +63,16 @@ def point_correlations(
         adjacent=_raised(ratio(sums.adjacent, scale), kept_adjacent, linear),
         linear_share=linear_share,
         attenuation_adjacent=kept_adjacent,
-        attenuation_in_time=np.vstack([np.ones(spec.fields), in_time]),
+        attenuation_in_time=in_time,
         attenuation_between=kept_between,
     )
+
+
+def _with_later_lags(known: ndarray, lasting: ndarray) -> ndarray:
+    """Past the last lag P that was summed, a(h) = a∞ + (a(P) − a∞) r^(h − P), at its rate r."""
+    before, last = (known[-2:] - lasting).clip(0)
+    rate = ratio(last, before).clip(0, _SLOWEST_RATE)
+    return np.vstack([known, known[-1] - last * (1 - rate ** np.arange(1, _LATER_LAGS)[:, None])])
 
 
 def censoring(linear: ndarray, correlation: ndarray) -> ndarray:

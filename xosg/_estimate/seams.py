@@ -121,19 +121,30 @@ def _without_small(matrix: ndarray, least: float) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array(matrix * (np.abs(matrix) > least))
 
 
-def restoring_gain(stitched: StitchedProcess) -> ndarray:
-    """√(variance before / variance after), at each (field, point) that is stitched.
+def variances(stitched: StitchedProcess) -> ndarray:
+    """E e², E e e′ and E e′² at each (field, point), where e′ is e once it is stitched.
 
-    The regressions are only close to the regions' own laws, least so after a short record. The
-    change is measured on independent maps, with a fixed seed.
+    They are measured on independent maps, with a fixed seed.
     """
     maps = replace(stitched, processes=[(_without_memory(p), n) for p, n in stitched.processes])
-    before = after = np.zeros(1)
+    found = np.zeros((3, 1, 1))
     for values, inputs in maps.unstitched(0, np.arange(1), np.arange(_PROBES)):
-        before = before + np.einsum("sfp,sfp->fp", values, values)
+        before = values.copy()
         stitched.stitch(inputs, values)
-        after = after + np.einsum("sfp,sfp->fp", values, values)
-    return np.sqrt(ratio(before, after))
+        pairs = (before, before), (before, values), (values, values)
+        found = found + [np.einsum("sfp,sfp->fp", *pair) for pair in pairs]
+    return found / _PROBES
+
+
+def restoring_gain(stitched: StitchedProcess) -> ndarray:
+    """What gives back the unit variance, since the regressions are only close to the regions' laws.
+
+    The sample's error in E e′² is ρ² times that in E e², which is known: a control variate. Taking
+    all of it would give each region of a smooth field its own error, and so a seam.
+    """
+    before, both, after = variances(stitched)
+    paired = ratio(both**2, before * after)
+    return np.sqrt(ratio(1 + paired * (before - 1), after)) * (before > 0)
 
 
 def _without_memory(process: AnomalyProcess) -> AnomalyProcess:

@@ -34,21 +34,21 @@ def slepian_part(
 
     A point's loadings are g √((1 − share) / gᵀCg), for the basis g and the covariance C.
     """
-    basis, size = spec.basis, np.sqrt(law.variance)
+    bases, size = spec.bases, np.sqrt(law.variance)
     covariances = correlation(law, latent[:2]) * np.outer(size, size)
-    blocks = [by_field(covariance, len(basis)) for covariance in covariances]
-    held = np.stack([at_points(blocks[0][f, f], basis) for f in range(spec.fields)])
+    blocks = [by_field(covariance, len(spec.basis)) for covariance in covariances]
+    held = np.stack([at_points(blocks[0][f, f], bases[f]) for f in range(spec.fields)])
     share = np.where((held > 0) | (spread.variance == 0), residual_share, 1)
-    loadings = np.sqrt(ratio(1 - share, held))[:, None] * basis
+    loadings = np.sqrt(ratio(1 - share, held))[:, None] * bases
     return SlepianPart(loadings, blocks, share, np.ones(spec.fields))
 
 
 def area_mean(spec: ModelSpec, products: Products, smooth: SlepianPart) -> AreaMean:
     """Σ_x area(x) √v(x) loadings(x), over the standard deviation of the data's area mean."""
     weights = spec.geometry.weights
-    functions = spec.basis @ weights
-    data = by_field(products.lags.covariance, len(functions)) / spec.members
-    size = np.sqrt(np.einsum("a,ffab,b->f", functions, data, functions).clip(0))
+    functions = spec.bases @ weights
+    data = by_field(products.lags.covariance, len(spec.basis)) / spec.members
+    size = np.sqrt(np.einsum("fa,ffab,fb->f", functions, data, functions).clip(0))
     loadings = np.einsum("fap,fp->fa", smooth.loadings, weights * np.sqrt(products.spread.m2))
     loadings = ratio(loadings, size[:, None])
     variance = np.einsum("fa,ffab,fb->f", loadings, smooth.covariances[0], loadings)

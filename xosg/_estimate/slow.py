@@ -124,7 +124,7 @@ def _shapes(
     """
     values, vectors = np.linalg.eigh(constant_precision(fit.whole.lagged))
     root, inverse = (vectors / np.sqrt(values)) @ vectors.T, (vectors * np.sqrt(values)) @ vectors.T
-    white = evidence.on_entries(fit, fit.spec.patterns) @ directions
+    white = evidence.on_entries(fit, fit.spec.on_patterns) @ directions
     white = root @ ratio(white, np.sqrt(evidence.along(white, fit.whole.lagged[0])))
     whitening = _inverse_root(white.T @ white)
     leading = white @ whitening
@@ -182,7 +182,7 @@ def _pooled(fit: FastFit, factor: ndarray) -> ndarray:
     basis, variance = fit.spec.basis, fit.variance.sum(axis=1)
     size = np.sqrt(ratio(fit.law.variance, np.repeat(variance, len(basis))))
     scaled = (factor * size).reshape(len(factor), fit.spec.fields, len(basis)).swapaxes(0, 1)
-    return np.tensordot(scaled @ fit.spec.gram, scaled, axes=([1, 2], [1, 2]))
+    return np.tensordot(scaled @ fit.grams, scaled, axes=([1, 2], [1, 2]))
 
 
 def _autocovariances(slow: SlowModes, lags: int) -> ndarray:

@@ -5,6 +5,7 @@ windows vary more than chance allows; and all of a field's points, pooled.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -15,7 +16,7 @@ from xosg._estimate.law import latent_autocorrelation
 from xosg._estimate.pointwise import PointCorrelations
 from xosg._estimate.residual import SlowShares, fast_residual
 from xosg._estimate.slepian_part import SlepianPart
-from xosg._estimate.spread import LEAST_DISTANT_ATTENUATION, SpreadMoments, attenuation
+from xosg._estimate.spread import SpreadMoments, attenuation_over
 from xosg._estimate.time_scales import Bands, bands
 from xosg._estimate.windowing import Windowing, windowing_of
 from xosg._estimate.yule_walker import autocovariances
@@ -42,18 +43,30 @@ _EMPTY = 1e-4
 
 
 @dataclass(frozen=True)
-class FastFit:
-    """The model as it would be with no slow part."""
+class InTime:
+    """What has been estimated before anything in space."""
 
-    spec: ModelSpec
-    products: Products
     law: Tukey
     spread: SpreadMoments
     wanted: PointCorrelations
     latent: LatentCorrelations
-    whole: FastPart
+    whole: FastPart  # the VAR that leaves nothing to a slow part
+
+
+@dataclass(frozen=True)
+class FastFit(InTime):
+    """The model as it would be with no slow part."""
+
+    spec: ModelSpec
+    products: Products
     smooth: SlepianPart
     residual_ar1: ndarray
+    drawn_bases: ndarray  # (field, mode, point): what the coefficients give the points
+
+    @cached_property
+    def grams(self) -> ndarray:
+        """(field, mode, mode): the products of the modes as they are drawn, summed over points."""
+        return self.drawn_bases @ self.drawn_bases.swapaxes(1, 2)
 
     @property
     def variance(self) -> ndarray:
@@ -85,15 +98,13 @@ def observed_windows(fit: FastFit, sums: MomentSums) -> tuple[Windowing, Covaria
         totals.broad[levels] * np.outer(by_pattern, by_pattern) / fit.latent.maps,
         totals.pooled[levels] * np.outer(scale, scale) / fit.latent.maps,
     )
-    weights = ratio((fit.spread.weight**2 * fit.spread.m2).sum(axis=1), m2)
-    kept = attenuation(totals.spread[levels] * scale**2, m2, weights, LEAST_DISTANT_ATTENUATION)
+    kept = attenuation_over(fit.spread, ratio(totals.spread[levels] * scale**2, m2, 1))
     return windowing, observed, kept
 
 
-def on_entries(fit: FastFit, patterns: ndarray) -> ndarray:
-    """(entry, field × pattern): what each field's patterns take from the normals."""
-    functions = fit.spec.basis @ patterns.T
-    return np.sqrt(fit.law.variance)[:, None] * np.kron(np.eye(fit.spec.fields), functions)
+def on_entries(fit: FastFit, functions: ndarray) -> ndarray:
+    """(entry, field × pattern): what patterns take from the normals, given what from each mode."""
+    return np.sqrt(fit.law.variance)[:, None] * scipy.linalg.block_diag(*functions)
 
 
 def fast_autocovariances(fit: FastFit, fast: FastPart, slow: SlowShares, lags: int) -> Covariances:
@@ -102,10 +113,11 @@ def fast_autocovariances(fit: FastFit, fast: FastPart, slow: SlowShares, lags: i
     count, points = patterns.shape
     probes = Noise(0, 0, np.dtype(float)).normals(Use.PROBE, 0, 0, (_PROBES, points))
     probes -= probes @ patterns.T @ patterns
-    vectors = on_entries(fit, np.vstack([patterns, probes / np.sqrt(_PROBES)]))
+    at_points = fit.drawn_bases @ np.vstack([patterns, probes / np.sqrt(_PROBES)]).T
+    vectors = on_entries(fit, np.concatenate([fit.spec.on_patterns, at_points], axis=2))
     found = autocovariances(fast.var, fast.lagged, vectors, lags)
-    found = found.reshape(lags, fields, -1, fields, count + _PROBES)
-    pooled = np.einsum("lfpgp->lfg", found)
+    found = found.reshape(lags, fields, -1, fields, 2 * count + _PROBES)
+    pooled = np.einsum("lfpgp->lfg", found[:, :, count:, :, count:])
     share, ar1 = fast_residual(fit.residual_ar1, slow)
     size = fit.smooth.residual_share * fit.variance * share
     for lag in range(lags):
@@ -138,7 +150,7 @@ def leading_directions(fit: FastFit, observed: ndarray, expected: ndarray, windo
     (1 + √(p/n))² times what is expected (Marchenko and Pastur, 1967). Each has unit variance.
     """
     spec, count, found = fit.spec, len(fit.spec.patterns), []
-    functions = np.kron(np.eye(spec.fields), spec.basis @ spec.patterns.T)
+    functions = scipy.linalg.block_diag(*spec.on_patterns)
     covariance = functions.T @ fit.products.lags.covariance @ functions / fit.latent.maps
     for field in range(spec.fields):
         block, area = (slice(field * count, (field + 1) * count),) * 2, np.eye(count, 1)
@@ -194,6 +206,11 @@ def observed_bands(
     # What weakens a broad pattern at one step has been made up for, and is no loss in time.
     at_once = fit.smooth.area_attenuation[field_of]
     at_once[-spec.fields :] = 1
+    fast = np.minimum(by_lag[lags][:, field_of] / at_once, 1)
+    if fit.spread.attenuation_lasting is not None:
+        # So a pattern loses less than a point does, but at the same pace.
+        pace = ratio(1 - by_lag[lags], 1 - by_lag[-1], 1)[:, field_of]
+        fast = 1 - pace * (1 - np.minimum(by_lag[-1, field_of] / at_once, 1))
     freedom = np.ones_like(power)
     freedom[:, -spec.fields :] = _independent_points(fit, windowing, lagged)
     return Bands(
@@ -201,7 +218,7 @@ def observed_bands(
         observed=bands(power) * power.any(axis=0),
         freedom=freedom * (spec.members - 1),
         first_lags=autocorrelations(directions, lagged)[1 : spec.order + 1],
-        fast_attenuation=np.minimum(by_lag[lags][:, field_of] / at_once, 1),
+        fast_attenuation=fast,
         slow_attenuation=np.minimum(by_level[within][..., field_of] / at_once, 1),
     )
 
@@ -221,7 +238,8 @@ def _independent_points(fit: FastFit, windowing: Windowing, lagged: Covariances)
     """
     spec, by_lag = fit.spec, windowing.by_lag
     blocks = by_field(fit.products.lags.covariance, len(spec.basis))
-    usual = ratio(np.einsum("ffaa->f", blocks) ** 2, np.einsum("ffab,ffab->f", blocks, blocks))
+    blocks = spec.in_modes(np.einsum("ffab->fab", blocks))
+    usual = ratio(np.einsum("faa->f", blocks) ** 2, np.square(blocks).sum(axis=(1, 2)))
     shape = (spec.fields, len(spec.patterns)) * 2
     broad = np.tensordot(by_lag, np.einsum("lfafb->lfab", lagged.broad.reshape(-1, *shape)), 1)
     whole = by_lag @ np.einsum("lff->lf", lagged.pooled)

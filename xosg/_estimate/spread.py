@@ -1,4 +1,4 @@
-"""The spread that follows the weather, ŝ² = v + w (d² − v), and factors to stand in for it."""
+"""How much the spread varies, what that does to correlations, and factors to stand in for it."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from xosg._estimate.law import population_moments
 from xosg._model import tukey
-from xosg._model.spread import SpreadBlend, SpreadNoise
+from xosg._model.spread import SpreadNoise
 from xosg._model.tukey import Tukey
 from xosg._numerics.arrays import at_points, by_field, ratio
 from xosg._statistics.products import Products
@@ -34,19 +34,29 @@ class SpreadMoments:
     slepian_m2: ndarray  # the same, of the Slepian part alone
     residual_share: ndarray
     variance: ndarray  # v, the mean of d²
-    weight: ndarray  # w
+    scatter: ndarray  # Var(d²)
+    weight: ndarray  # w = √(Var(ŝ²) / Var(d²))
+    slow_share: ndarray  # for each field, the share of Var(d²) that ŝ² follows in full
     fourth_moment: ndarray  # E ŝ⁴ over all steps
     attenuation_lagged: ndarray  # `attenuation` in time, (lag from 1, field, point)
+    attenuation_lasting: ndarray | None = None  # each field's between distant steps, if it is known
 
 
-def spread_moments(spec: ModelSpec, products: Products, law: Tukey) -> SpreadMoments:
-    """w gives each point its kurtosis: E ŝ⁴ = v² + w² Var(d²), which is solved for w."""
+def spread_moments(
+    spec: ModelSpec, products: Products, law: Tukey, tails: Tukey | None = None
+) -> SpreadMoments:
+    """ŝ gives each point its kurtosis: E ŝ⁴ = v² + w² Var(d²), which is solved for w.
+
+    `tails` are any that each field is given at its points.
+    """
     sums, bessel = products.spread, spec.members / (spec.members - 1)
     variance = ratio(sums.m2, sums.steps) * bessel
     blocks = by_field(products.lags.covariance, len(spec.basis)) / spec.members
-    slepian_m2 = np.stack([at_points(blocks[f, f], spec.basis) for f in range(spec.fields)])
+    slepian_m2 = np.stack([at_points(blocks[f, f], spec.bases[f]) for f in range(spec.fields)])
     residual_share = _residual_share(sums.m2, slepian_m2)
     sigma4 = _fourth_moment(spec, products, law, slepian_m2, residual_share)
+    if tails:
+        sigma4 *= 3 / tukey.kurtosis(tails.g, tails.h)[:, None]
     d4 = ratio(sums.m2_squared, sums.steps) * bessel**2
     scatter = d4 - variance**2
     scatter = np.where(scatter > 1e-6 * d4, scatter, 0)  # less is rounding
@@ -56,7 +66,9 @@ def spread_moments(spec: ModelSpec, products: Products, law: Tukey) -> SpreadMom
         slepian_m2=slepian_m2,
         residual_share=residual_share,
         variance=variance,
+        scatter=scatter,
         weight=weight,
+        slow_share=np.zeros(spec.fields),
         fourth_moment=sigma4 * sums.steps / products.steps,
         attenuation_lagged=attenuation(sums.lagged, lagged_scale(products), weight**2),
     )
@@ -84,7 +96,7 @@ def _fourth_moment(
     moments = ratio(sums.m2_squared, sums.steps), ratio(sums.m4, sums.steps)
     _, mu4 = population_moments(*moments, spec.members)
     excess = law.variance**2 * (tukey.kurtosis(law.g, law.h) - 3)
-    cumulant = excess.reshape(spec.fields, -1) @ np.square(spec.basis**2)
+    cumulant = np.einsum("fa,fap->fp", excess.reshape(spec.fields, -1), np.square(spec.bases**2))
     held = slepian_m2 * spec.members / (spec.members - 1) / products.steps
     return mu4 / (3 + (1 - residual_share) ** 2 * ratio(cumulant, held**2))
 
@@ -105,11 +117,26 @@ def attenuation(
     return np.clip(1 - weights * (1 - ratio(products, scale, 1)), least, 1)
 
 
-def spread_blend(spec: ModelSpec, spread: SpreadMoments) -> SpreadBlend:
+def fast_weights(spread: SpreadMoments) -> ndarray:
+    """(w² − f) / (1 − f): the share that ŝ² has of what d² varies by, beyond its slow share f."""
+    slow = spread.slow_share[:, None]
+    return ratio(spread.weight**2 - slow, 1 - slow, 1).clip(0)
+
+
+def attenuation_over(spread: SpreadMoments, power: ndarray) -> ndarray:
+    """`attenuation` of a constant over windows, from Σ (Σ d)²/n over Σ d² as (level, field).
+
+    Of the loss 1 − power, the fast share counts with `fast_weights`, and the slow share in full.
+    """
+    weights = ratio((fast_weights(spread) * spread.m2).sum(axis=1), spread.m2.sum(axis=1))
+    fast = np.minimum(1 - power, (1 - spread.slow_share) * (1 - power.min(axis=0)))
+    return np.clip(power + (1 - weights) * fast, LEAST_DISTANT_ATTENUATION, 1)
+
+
+def largest_gain(spec: ModelSpec) -> float:
     """(R − 1) d² / σ² is χ² for normal members, and its lowest quantile caps ŝ² / d²."""
     freedom = spec.members - 1
-    largest_gain = float(freedom / scipy.special.chdtri(freedom, 1 - 1 / _RARE))
-    return SpreadBlend((1 - spread.weight) * spread.variance, spread.weight, largest_gain)
+    return float(freedom / scipy.special.chdtri(freedom, 1 - 1 / _RARE))
 
 
 def factors_in_time(spread: SpreadMoments, mean_square: ndarray) -> tuple[ndarray, float]:

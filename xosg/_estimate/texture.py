@@ -8,7 +8,7 @@ from numpy import ndarray
 from xosg._estimate import vecchia
 from xosg._estimate.pointwise import PointCorrelations
 from xosg._estimate.slepian_part import lacking_adjacent, slepian_part
-from xosg._estimate.spread import LEAST_RESIDUAL_SHARE, SpreadMoments
+from xosg._estimate.spread import SpreadMoments
 from xosg._model.tukey import Tukey
 from xosg._model.vecchia import Filter
 from xosg._numerics import runs
@@ -37,10 +37,12 @@ def texture_of(
     law: Tukey,
     latent: ndarray,
     wanted: PointCorrelations,
+    least_share: float,
 ) -> Texture:
     """The share is r / (r + s), for the second moments r of the residual and s of the modes.
 
     r is from a sample of the steps, and is scaled up by that sample's share of the whole moment.
+    Below `least_share` it is not drawn.
     """
     geometry, steps = spec.geometry, sums.texture.steps.sum()
     local = sums.texture.local.sum(axis=0)
@@ -66,7 +68,7 @@ def texture_of(
     size = np.sqrt(between.diagonal(axis1=1, axis2=2))
     across /= size.T[:, None] * size.T[:, others]
     return Texture(
-        share=np.where(share < LEAST_RESIDUAL_SHARE, 0, share),
+        share=np.where(share < least_share, 0, share),
         adjacent=across.swapaxes(0, 1)[..., rank],
         filter=spatial,
         size=size.T,

@@ -37,10 +37,11 @@ class BatchJob:
     timeline: Timeline
     defers: bool
 
-    def __call__(self, step_indices: ndarray, phases: ndarray, values: ndarray) -> list[Any]:
+    def __call__(self, step_indices: ndarray, timestamps: ndarray, values: ndarray) -> list[Any]:
         """What the batch gives any seams and then each region; or calls that will work it out."""
         mean, settled = remove_mean(values), self.timeline.settled
-        dates = _dates(self.timeline, step_indices, phases)
+        phases = self.timeline.calendar.phases(timestamps)
+        dates = _dates(self.timeline, timestamps, phases)
 
         def of_region(spec: ModelSpec, columns: ndarray | slice) -> BatchStatistics:
             return batch_statistics(
@@ -67,16 +68,12 @@ class BatchJob:
         )
 
 
-def _dates(timeline: Timeline, step_indices: ndarray, phases: ndarray) -> Dates | None:
+def _dates(timeline: Timeline, timestamps: ndarray, phases: ndarray) -> Dates | None:
     """None if the steps have no dates, or are longer than a day."""
-    calendar, days = timeline.calendar, max(timeline.step.size, 1) / DAY
-    if not calendar.dated or timeline.step.monthly or (timeline.settled and days > 1):
+    calendar, step = timeline.calendar, timeline.step
+    if not calendar.dated or step.monthly or (timeline.settled and step.size > DAY):
         return None
-    # An index gives the time to within a step, and the phases then give it exactly.
-    year = 1 / calendar.phases(np.array([DAY]))[0, 1].item()
-    earliest = (step_indices + 0.5) * days - year / 2
-    times = earliest + (phases[:, 1] * year - earliest) % year
-    return Dates(np.round(times - phases[:, 0]).astype(np.int64), phases, year)
+    return Dates(timestamps // DAY, phases, 1 / calendar.phases(np.array([DAY]))[0, 1].item())
 
 
 def batch_job(mosaic: Mosaic, *, runs_here: bool = True) -> BatchJob:

@@ -100,7 +100,7 @@ def _screened(
     present: ndarray | None,
     limits: ndarray,
     step_indices: ndarray,
-    phases: ndarray,
+    timestamps: ndarray,
     values: ndarray,
 ) -> tuple[_Findings, Result | None]:
     """What is wrong with a batch, and the `work` on those of its steps that are whole."""
@@ -113,11 +113,11 @@ def _screened(
         suspect = ~is_value(np.einsum("tn->t", values.reshape(len(values), -1)))
     missing[suspect] = (~is_value(values[suspect])).sum(axis=(1, 3))
     if not (whole := ~missing.any(axis=1)).all():
-        values, step_indices, phases = values[whole], step_indices[whole], phases[whole]
+        values, step_indices, timestamps = values[whole], step_indices[whole], timestamps[whole]
     for field in bounded_fields(limits) if len(values) else ():
         beyond[field] = count_beyond(values[:, :, field, None].mean(axis=1), limits[[field]])[0]
     findings = _Findings(missing, beyond, SeriesSample.of(step_indices, values))
-    return findings, work(step_indices, phases, values) if len(values) else None
+    return findings, work(step_indices, timestamps, values) if len(values) else None
 
 
 class Screen:
@@ -140,14 +140,14 @@ class Screen:
         chosen: ndarray,
         result_bytes: Callable[[int], float],
     ) -> Iterator[Result]:
-        """`work(step_indices, phases, values)` on the chosen steps, in order of time.
+        """`work(step_indices, timestamps, values)` on the chosen steps, in order of time.
 
         It runs on threads or on dask's workers, and gives so many bytes for so many steps.
         """
         if not len(steps := np.flatnonzero(chosen)):
             return
         block, timeline, spec = self._block.isel(steps), self._state.timeline, self._state.spec
-        labels = timeline.step_indices(block.timestamps), timeline.calendar.phases(block.timestamps)
+        labels = timeline.step_indices(block.timestamps), block.timestamps
         used = len(block.source.gather.cells) * spec.members * spec.fields
         size = batch_steps(used, block.source.values_a_step)
         size = min(size, max(self._how.block, 16)) if isinstance(self._how.block, int) else size

@@ -101,6 +101,7 @@ def fit_regions(
     source = Source.of(data, layout, points, "the data", mask_fills=how.missing == "skip")
     source, count = source.with_first_chunk_kept()
     sample = source.read(slice(count))
+    source.check_members(sample, layout)
     bounds = _bounds(layout, settings.bounds, sample)
 
     def attempt(present: ndarray) -> Mosaic:

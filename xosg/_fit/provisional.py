@@ -79,14 +79,14 @@ def with_held(final: Mosaic, parts: list[list[Held]]) -> tuple[Mosaic, list[Mean
         return final, []
     held = [_joined(own) for own in parts]
     timestamps, timeline, spec = held[0][0], final.first.timeline, final.first.spec
-    step_indices, phases = timeline.step_indices(timestamps), timeline.calendar.phases(timestamps)
+    step_indices = timeline.step_indices(timestamps)
     job, shape = batch_job(final), (spec.members, spec.fields, len(final.grid_points))
 
     def summed(steps: slice) -> list:
         values = np.empty((steps.stop - steps.start, *shape), spec.dtype)
         for (_, series), (_, columns) in zip(held, job.regions, strict=True):
             values[..., columns] = members_at(series, np.arange(steps.start, steps.stop))
-        return job(step_indices[steps], phases[steps], values)
+        return job(step_indices[steps], timestamps[steps], values)
 
     size = int(np.prod(shape))
     batches = threaded_map(summed, split(0, len(timestamps), batch_steps(size, size)))

@@ -8,7 +8,7 @@ from numpy import ndarray
 from xosg import _options as options
 from xosg._advice import option, sentences
 from xosg._coords.times import Timeline
-from xosg._ensemble import tidy
+from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Data, Ensemble
@@ -57,6 +57,7 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     source = Source.of(ensemble, first.layout, mosaic.grid_points, "the block", mask_fills=skips)
     own = Timeline.of(ensemble.calendar, ensemble.timestamps)
     timeline = first.timeline.meeting(own, "the block")
+    periods.warn_of_longer_periods(first.layout, timeline, ensemble)
     if not len(steps := _steps_to_add(first, timeline, ensemble.timestamps, overlap)):
         return mosaic
     aligned = on_timeline(migration.upgraded(mosaic), timeline)
@@ -156,7 +157,7 @@ def add_block(mosaic: Mosaic, block: Block, how: UpdateOptions) -> Mosaic:
     return updated
 
 
-def _members(step_indices: ndarray, phases: ndarray, values: ndarray) -> ndarray:
+def _members(step_indices: ndarray, timestamps: ndarray, values: ndarray) -> ndarray:
     return values
 
 

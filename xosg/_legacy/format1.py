@@ -22,7 +22,8 @@ from xosg._estimate.slepian_part import (
     lacking_in_time,
     slepian_part,
 )
-from xosg._estimate.spread import factors_in_time, spread_blend, spread_moments
+from xosg._estimate.spread import factors_in_time, spread_moments
+from xosg._legacy.format2 import steady_blend
 from xosg._model.model import AnomalyProcess, Model
 from xosg._model.noise import Noise, Use
 from xosg._model.residual import WhiteResidual
@@ -39,7 +40,7 @@ _NEGLIGIBLE_WEIGHT = 0.03
 
 
 def estimate(
-    spec: ModelSpec, sums: Statistics, *, limits: ndarray, powers: ndarray, steps_a_day: float
+    spec: ModelSpec, sums: Statistics, limits: ndarray, powers: ndarray, steps_a_day: float
 ) -> Model:
     products, neighbours = sums.anomalies.products, spec.points.neighbours
     near_bound = bounds.near_bound(sums.climate)
@@ -62,7 +63,7 @@ def estimate(
     process = AnomalyProcess(whole.var, None, law, smooth.loadings, residual, None)
     patterns = ratio(spec.basis, np.linalg.norm(spec.basis, axis=0))
     factors = BasisNoise(*factors_in_time(spread, mean_square), length=0.0, vectors=patterns.T)
-    blend = spread_blend(spec, spread)
+    blend = steady_blend(spec, spread)
     return Model(process.astype(spec.dtype), blend, climate, factors, near_bound, powers)
 
 

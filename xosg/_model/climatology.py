@@ -45,11 +45,14 @@ class Climatology(Arrays):
     def at(self, fields: ndarray, points: ndarray) -> Self:
         return type(self)(*(a.take(points, -1).take(fields, -2) for a in self.arrays().values()))
 
-    def spread(self, phases: ndarray) -> ndarray:
-        """√(Σ_k β_k x_k) for the `terms` x of these phases, as (time, field, point)."""
+    def variance(self, phases: ndarray) -> ndarray:
+        """Σ_k β_k x_k for the `terms` x of these phases, as (time, field, point)."""
         x = terms(phases)
-        floor = _LEAST_VARIANCE * np.maximum(np.tensordot(x, self.daily_coefficients, axes=1), 0)
-        return np.sqrt(np.maximum(np.tensordot(x, self.coefficients, axes=1), floor))
+        floor = _LEAST_VARIANCE * np.maximum(_regressed(x, self.daily_coefficients), 0)
+        return np.maximum(_regressed(x, self.coefficients), floor)
+
+    def spread(self, phases: ndarray) -> ndarray:
+        return np.sqrt(self.variance(phases))
 
     def near_bounds(
         self, spread: ndarray, variance_function: ndarray, near_bound: ndarray
@@ -62,3 +65,9 @@ class Climatology(Arrays):
         share = (near_bound[:, None] * (self.dispersion > 0)).astype(spread.dtype)
         following = (share * self.dispersion).astype(spread.dtype) * variance_function
         return np.sqrt((1 - share) * np.square(spread) + following)
+
+
+def _regressed(x: ndarray, coefficients: ndarray) -> ndarray:
+    """Terms past the last that was fitted are left out, which spares most of the work."""
+    count = np.flatnonzero(coefficients.any(axis=(1, 2))).max(initial=0) + 1
+    return np.tensordot(x[:, :count], coefficients[:count], axes=1)

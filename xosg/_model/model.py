@@ -1,7 +1,7 @@
 """One region's model, and its path from normals to anomalies: Algorithm S2."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import repeat
 from operator import imul
 from typing import Self
@@ -16,10 +16,10 @@ from xosg._model.noise import Noise, Use, segment_slices
 from xosg._model.residual import LocalResidual, WhiteResidual
 from xosg._model.simulate import simulate
 from xosg._model.slow import SlowModes
-from xosg._model.spread import ResidualSpread, SpreadBlend, SpreadNoise
+from xosg._model.spread import LocalBlend, ResidualSpread, SpreadNoise
 from xosg._model.tukey import Tukey
 from xosg._model.var import Mixture, Process, Var
-from xosg._numerics.stored import Arrays, group, stored
+from xosg._numerics.stored import Arrays, group, optional, stored
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,7 @@ class AnomalyProcess(Arrays):
         LocalResidual, WhiteResidual, None, prefix="residual_"
     )
     area_mean: AreaMean | None = group(AreaMean, None, prefix="area_")
-    scaling: SlowScaling | None = field(
-        default=None, metadata=group(SlowScaling, None, prefix="slow_scaling_").metadata
-    )
+    scaling: SlowScaling | None = optional(SlowScaling, "slow_scaling_")
     # The normals' correlation at one step. Only estimating a mosaic's gains needs it.
     correlation: ndarray | None = None
     # The fields to give, if not all.
@@ -108,18 +106,31 @@ class AnomalyProcess(Arrays):
 
 
 @dataclass(frozen=True)
+class Whitening(Arrays):
+    """A smooth field's entries are normal mixtures of modes, and its tails are at the points."""
+
+    to_modes: ndarray = stored("to_modes", "field mode entry", "each entry's part in each mode")
+    spreads: ndarray = stored("spread", "field mode", "standard deviation of each mode")
+    h: ndarray = stored("h", "field", "Tukey tail weight h at each point")
+
+    def with_tails(self, values: ndarray) -> ndarray:
+        """Of e (..., field, point), keeping its variance."""
+        h = self.h[:, None]
+        return Tukey.with_variance(np.ones_like(h), 0 * h, h).forward(values) if h.any() else values
+
+
+@dataclass(frozen=True)
 class Model(Arrays):
     """All that is needed to draw one region's members about a mean."""
 
     process: AnomalyProcess = group(AnomalyProcess)
-    spread: SpreadBlend | ResidualSpread = group(SpreadBlend, ResidualSpread, prefix="spread_")
+    spread: LocalBlend | ResidualSpread = group(LocalBlend, ResidualSpread, prefix="spread_")
     climatology: Climatology = group(Climatology, prefix="climate_")
     spread_noise: SpreadNoise | None = group(SpreadNoise, None, prefix="factor_")
     near_bound: ndarray = stored("near_bound", "field", "share of values that lie near a bound")
     powers: ndarray = stored("bound_power", "field", "power of the censored normal at a bound")
-    coefficients: SlowCoefficients | None = field(
-        default=None, metadata=group(SlowCoefficients, None, prefix="coefficient_").metadata
-    )
+    coefficients: SlowCoefficients | None = optional(SlowCoefficients, "coefficient_")
+    whitening: Whitening | None = optional(Whitening, "whitened_")
 
     def at(self, fields: ndarray, points: ndarray) -> Self:
         """The same values, for only these fields and points."""
@@ -131,6 +142,7 @@ class Model(Arrays):
             near_bound=self.near_bound[fields],
             powers=self.powers[fields],
             coefficients=self.coefficients and self.coefficients.at(fields, points),
+            whitening=self.whitening and replace(self.whitening, h=self.whitening.h[fields]),
         )
 
     def draw(

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
+from xosg._model.climatology import Climatology
 from xosg._model.noise import Noise, Use
 from xosg._model.simulate import simulate
 from xosg._model.var import Mixture
@@ -15,26 +16,34 @@ from xosg._numerics.stored import Arrays, number, stored
 
 # This many random waves give a correlation to within about a tenth.
 _WAVES = 48
+# A forecast's variance grows exponentially at first, and a window overstates that. Reaching a
+# third of the way to the start leaves about 5% of spread, where the whole way left 50%.
+_TAPER = 3
 
 
 @dataclass(frozen=True)
-class SpreadBlend(Arrays):
+class LocalBlend(Arrays):
     """The default method's member is mean + ŝ·e, with e of unit variance.
 
-    A few members measure d poorly, so ŝ² = v + w (d² − v), where v is the mean of d² over time.
+    A few members measure d poorly, so ŝ² = L + w (d² − L). The local level is L = c Σ k d² / Σ k c,
+    over the steps nearby with the weights k of `window`, where c is the usual variance.
     """
 
-    floor: ndarray = stored("floor", "field point", "variance (1 - w) v that d does not touch")
     weight: ndarray = stored("weight", "field point", "weight w of the ensemble's own variance")
     largest_gain: float = number("largest_gain", "most by which that variance is multiplied")
+    mean: ndarray = stored("mean", "field point", "mean of that variance over time")
+    cycle_weight: ndarray = stored("cycle_weight", "field", "weight of its daily and annual cycles")
+    reach: int = number("reach", "steps to either side from which its local level is taken")
 
-    def scale(self, spread: ndarray) -> ndarray:
-        """ŝ from d (..., field, point), but no more than d leaves plausible: none stays none."""
-        # As a ratio, since the square of a float32 may be out of its range.
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            gain = np.square(np.sqrt(self.floor).astype(spread.dtype) / spread)
-        gain += self.weight.astype(spread.dtype)
-        return spread * np.sqrt(np.fmin(gain, self.largest_gain, out=gain), out=gain)
+    def usual_variance(self, climatology: Climatology, phases: ndarray) -> ndarray:
+        """c, as (time, field, point): the mean, and as much of the cycles as is not noise."""
+        return self.mean + self.cycle_weight[:, None] * (climatology.variance(phases) - self.mean)
+
+    def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
+        """ŝ from d and √L, each (..., field, point)."""
+        assert level is not None
+        floor = level * np.sqrt(1 - self.weight).astype(level.dtype)
+        return blended(spread, floor, self.weight, self.largest_gain)
 
     def total_spread(self, scale: ndarray) -> ndarray:
         """The standard deviation of anomalies that are drawn with this scale."""
@@ -42,7 +51,42 @@ class SpreadBlend(Arrays):
 
     def at(self, fields: ndarray, points: ndarray) -> Self:
         cells = np.ix_(fields, points)
-        return replace(self, floor=self.floor[cells], weight=self.weight[cells])
+        return replace(
+            self,
+            weight=self.weight[cells],
+            mean=self.mean[cells],
+            cycle_weight=self.cycle_weight[fields],
+        )
+
+
+def blended(spread: ndarray, floor: ndarray, weight: ndarray, largest_gain: float) -> ndarray:
+    """√(floor² + w d²), but no more than d leaves plausible, so that no spread stays none."""
+    # As a ratio, since the square of a float32 may be out of its range.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        gain = np.square(floor.astype(spread.dtype, copy=False) / spread)
+    gain += weight.astype(spread.dtype)
+    return spread * np.sqrt(np.fmin(gain, largest_gain, out=gain), out=gain)
+
+
+def window(wanted: ndarray, known: ndarray, reach: int) -> tuple[slice, ndarray]:
+    """The known steps near those that are wanted, and their weights k = 1 − |lag| / h.
+
+    All are sorted step indices. h is the reach, but narrows to one step towards the record's ends
+    and gaps longer than that. So it is symmetric, and follows a forecast's growth from its start.
+    """
+    first, stop = np.searchsorted(known, wanted[[0, -1]] + np.array([-1, 1]) * _TAPER * reach)
+    first, stop = max(first - 1, 0), min(stop + 1, len(known))
+    near = known[first:stop]
+    breaks = np.flatnonzero(np.diff(near) > reach)
+    starts, ends = near[np.r_[0, breaks + 1]], near[np.r_[breaks, -1]]
+    stretch = np.maximum(np.searchsorted(starts, wanted, side="right") - 1, 0)
+    room = np.minimum(wanted - starts[stretch], ends[stretch] - wanted)
+    lags = np.abs(wanted[:, None] - near)
+    # Known steps may be further apart than the state's, and the nearest must still count.
+    half = np.maximum(np.minimum(1 + room / _TAPER, reach), lags.min(axis=1) + 0.5)
+    weights = (1 - lags / half[:, None]).clip(0)
+    used = np.flatnonzero(weights.any(axis=0))
+    return slice(first + used[0], first + used[-1] + 1), weights[:, used[0] : used[-1] + 1]
 
 
 @dataclass(frozen=True)
@@ -50,8 +94,9 @@ class ResidualSpread(Arrays):
     """Equation 1: a Slepian part of constant variance, and white noise of the stored spread σ."""
 
     slepian_variance: ndarray = stored("slepian", "field point", "variance of the Slepian part")
+    reach = 0  # it needs no local level
 
-    def scale(self, spread: ndarray) -> ndarray:
+    def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         return spread
 
     def total_spread(self, scale: ndarray) -> ndarray:

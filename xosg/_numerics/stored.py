@@ -39,6 +39,11 @@ def group(*kinds: "type[Arrays] | None", prefix: str = "") -> Any:
     return field(metadata={"kinds": kinds, "prefix": prefix})
 
 
+def optional(kind: "type[Arrays]", prefix: str = "") -> Any:
+    """Declare a group that is None unless it is given, as in states from before it was added."""
+    return field(default=None, kw_only=True, metadata={"kinds": (kind, None), "prefix": prefix})
+
+
 @dataclass(frozen=True)
 class Arrays:
     """A dataclass that is stored. Members that are not declared have a default, and are not."""

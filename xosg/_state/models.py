@@ -13,6 +13,7 @@ from operator import add
 import numpy as np
 from numpy import ndarray
 
+from xosg._coords.times import Timeline
 from xosg._model.model import Model
 from xosg._model.stitch import SeamModel, StitchedProcess, stitched_process
 from xosg._runtime import blas_for, release_memory, threaded_map
@@ -24,6 +25,8 @@ from xosg.errors import NotEnoughDataError
 # Seams that an older mosaic has gained are used once they have this many steps and maps. With
 # fewer, the area means that they give would be worse than the regions' own.
 _FEWEST_STEPS, _FEWEST_MAPS = 16, 100
+# The year is taken in parts of about a week.
+_SEASONS, _DAY = 50, 86_400
 
 
 def fingerprints(mosaic: Mosaic) -> list[str | None]:
@@ -54,18 +57,32 @@ def _estimated(mosaic: Mosaic, number: int) -> Model:
     state = mosaic.states[number]
     if state.spec.is_paper and (short := notes.short_record(state)):
         raise NotEnoughDataError(short.problem, advice=short.advice)
-    if state.format == 1 and not state.spec.is_paper:
-        from xosg._legacy.format1 import estimate
     # All regions share the law at a bound, so that no seam shows.
     censoring = reduce(add, (one.statistics.climate.censoring for one in mosaic.states))
+    powers, timeline = bounds.powers(censoring, state.limits), state.timeline
+    given = state.spec, state.statistics, state.limits, powers, timeline.steps_a_day
     with blas_for(state.spec.entries):
-        return estimate(
-            state.spec,
-            state.statistics,
-            limits=state.limits,
-            powers=bounds.powers(censoring, state.limits),
-            steps_a_day=state.timeline.steps_a_day,
-        )
+        if state.format == FORMAT or state.spec.is_paper:
+            return estimate(*given, _unseen_seasons(timeline))
+        from xosg._legacy import format1, format2
+
+        return (format1 if state.format == 1 else format2).estimate(*given)
+
+
+def _unseen_seasons(timeline: Timeline) -> ndarray | None:
+    """The phases of the year that a record lacks, if it has seen its own twice or more.
+
+    Seen only once, a season cannot be told from a spell of weather, or from a forecast's growth.
+    """
+    if not timeline.calendar.dated:
+        return None
+    stamps = np.concatenate([np.r_[first:last:_DAY, last] for first, last in timeline.spans])
+    parts = np.floor(timeline.calendar.phases(stamps)[:, 1] * _SEASONS).astype(int)
+    earliest, latest = np.full(_SEASONS, np.inf), np.full(_SEASONS, -np.inf)
+    np.minimum.at(earliest, parts, stamps)
+    np.maximum.at(latest, parts, stamps)
+    seen, again = np.isfinite(earliest), latest - earliest > 183 * _DAY
+    return (np.flatnonzero(~seen) + 0.5) / _SEASONS if again.sum() > seen.sum() / 2 > 2 else None
 
 
 def seam_model(mosaic: Mosaic) -> SeamModel | None:
@@ -99,7 +116,10 @@ def stitched(
     means = seams.means, mosaic.seams.stream
     process = stitched_process(stitch, regions, means, mosaic.owners()[1])
     if np.isnan(seams.gains[cells]).any():
-        from xosg._estimate.seams import restoring_gain
+        if mosaic.first.format == FORMAT:
+            from xosg._estimate.seams import restoring_gain
+        else:
+            from xosg._legacy.format2 import restoring_gain
 
         seams.gains[cells] = restoring_gain(process)
     return replace(process, gain=seams.gains[cells].astype(mosaic.first.spec.dtype))

@@ -7,14 +7,14 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._numerics import runs
-from xosg._numerics.stored import Arrays, group, stored
+from xosg._numerics.stored import Arrays, group, optional, stored
 from xosg._statistics import covariates, texture, windows
 from xosg._statistics.batch import Batch, Steps
 from xosg._statistics.covariates import CovariateSums
 from xosg._statistics.edges import Edges, close_gaps, pairs_of
 from xosg._statistics.products import Products, products_of
 from xosg._statistics.spec import ModelSpec
-from xosg._statistics.texture import TextureSums
+from xosg._statistics.texture import RippleSums, TextureSums
 from xosg._statistics.windows import Windows
 
 
@@ -40,7 +40,8 @@ class MomentSums(Arrays):
     )
     inherited: Inherited = group(Inherited)
     # Only a region's dated steps of at most a day have these.
-    covariates: CovariateSums | None = group(CovariateSums, None)
+    covariates: CovariateSums | None = optional(CovariateSums)
+    ripples: RippleSums | None = optional(RippleSums)
     # The steps that were summed. A state stores them in its timeline.
     runs: ndarray = field(default_factory=lambda: runs.NONE)
 
@@ -80,7 +81,6 @@ def empty(spec: ModelSpec) -> MomentSums:
         windows=windows.empty(edges.anomalies.shape[1:], patterns, spec.dtype),
         covered=runs.NONE,
         inherited=Inherited(runs.NONE, np.empty((0, spec.fields))),
-        covariates=None,
     )
 
 
@@ -94,15 +94,16 @@ def of_batch(
     steps, spans, geometry = _steps(spec, anomalies), runs.runs_of(step_indices), spec.geometry
     edges = Edges(step_indices, anomalies)
     batch = Batch(steps, steps, pairs_of(step_indices, spec.lags))
+    local, ripples = texture.of_batch(spec, steps, step_indices)
     sums = MomentSums(
         products=products_of(batch, geometry.neighbours),
         edges=edges.near_ends(spans, spec.lags) if settled else edges,
-        texture=texture.of_batch(steps, step_indices, geometry.sets),
+        texture=local,
+        ripples=ripples,
         local_spread=geometry.sets.products(steps.spread),
         windows=windows.of_batch(steps, step_indices, spec.smooth_patterns),
         covered=spans,
         inherited=Inherited(runs.NONE, np.empty((0, spec.fields))),
-        covariates=None,
         runs=spans,
     )
     return sums, np.sqrt(steps.m2 * (spec.members / (spec.members - 1)))
@@ -128,10 +129,14 @@ def add(spec: ModelSpec, first: MomentSums, second: MomentSums, settled: bool) -
         np.vstack([first.inherited.m2, second.inherited.m2]),
     )
     textured = products.steps - runs.length(inherited.runs)
+    local, ripples = texture.add(
+        (first.texture, first.ripples), (second.texture, second.ripples), textured, spec.members
+    )
     return MomentSums(
         products=products,
         edges=edges,
-        texture=texture.add(first.texture, second.texture, textured, spec.members),
+        texture=local,
+        ripples=ripples,
         local_spread=first.local_spread + second.local_spread,
         windows=windows.add(first.windows, second.windows, covered, spec.smooth_patterns),
         covered=covered,

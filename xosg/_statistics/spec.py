@@ -65,9 +65,19 @@ class ModelSpec:
         return flat.reshape(*anomalies.shape[:2], self.entries)
 
     @cached_property
-    def gram(self) -> ndarray:
-        """The products of the modes, summed over the points."""
-        return self.basis @ self.basis.T
+    def bases(self) -> ndarray:
+        """(field, mode, point): what each field is drawn with. The estimate may adapt these."""
+        return np.broadcast_to(self.basis, (self.fields, *self.basis.shape))
+
+    @cached_property
+    def on_patterns(self) -> ndarray:
+        """(field, mode, pattern): what the `patterns` take from each mode."""
+        functions = self.basis @ self.patterns.T
+        return np.broadcast_to(functions, (self.fields, *functions.shape))
+
+    def in_modes(self, covariance: ndarray) -> ndarray:
+        """A covariance (field, mode, mode) of entries, as one of the basis' own coefficients."""
+        return covariance
 
     @cached_property
     def patterns(self) -> ndarray:
