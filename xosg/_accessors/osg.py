@@ -181,6 +181,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
         mean: Data | None = None,
         spread: Data | None = None,
         ddof: int = 0,
+        denoise: bool = False,
         chunks: int | str | Mapping[str, int] | None = None,
         progress: bool | None = None,
         axes: Axes | None = None,
@@ -217,6 +218,9 @@ class OSGAccessor(JudgingVerbs, Displayed):
         ddof : {0, 1}
             `spread` was worked out by dividing by the number of members less this. The default
             is that of ``ds.std("number")``.
+        denoise : bool
+            Draw about the mean without its sampling noise. The mean of a few free-running members,
+            as of a seasonal forecast, is largely noise, which all new members would share.
         chunks : int, dict or "auto", optional
             Steps a chunk, or sizes by dimension. The result is then lazy, and streams to disk.
         progress, axes
@@ -248,6 +252,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
             mean=mean,
             spread=spread,
             ddof=ddof,
+            denoise=denoise,
             chunks=chunks,
             progress=progress,
             axes=axes,

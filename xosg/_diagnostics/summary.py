@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xosg._advice import option, sentences
+from xosg._emulate.denoise import DENOISE, cycle_of
 from xosg._model.model import Model
 from xosg._model.var import UNSTABLE
 from xosg._numerics.arrays import by_field, ratio
@@ -17,6 +18,10 @@ from xosg._statistics.statistics import unstored_variance
 from xosg.errors import NotEnoughDataError
 
 _MOST_LISTED = 24
+# With more members than this, their mean's noise adds under 3% to the variance.
+_MANY_MEMBERS = 33
+# The mean's noise is judged on this many steps, and not in a record of fewer days.
+_FEWEST_CYCLES = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,6 +144,22 @@ def _stability(models: list[Model]) -> str:
     return f"{verdict} (spectral radius {max(var.spectral_radius for var in processes):.3f})"
 
 
+def _mean_is_noisy(state: State) -> bool:
+    """Whether σ²/R is over a third of the mean's variance from one day, or year, to the next."""
+    history, members = state.history, state.spec.members
+    if history is None or state.spec.is_paper or members > _MANY_MEMBERS:
+        return False
+    cycle, count = cycle_of(state.timeline), len(history.times)
+    if count < _FEWEST_CYCLES * cycle:
+        return False
+    later = np.linspace(cycle, count - 1, _FEWEST_CYCLES).astype(int)
+    for means, spreads in zip(history.means, history.spreads, strict=True):
+        change = np.square(means.points(later) - means.points(later - cycle), dtype=float) / 2
+        if change.mean() < 3 * np.square(spreads.points(later), dtype=float).mean() / members:
+            return True
+    return False
+
+
 def _notes(mosaic: Mosaic) -> list[str]:
     first, held = mosaic.first, mosaic.first.provisional
     found = [notes.first_short_record(mosaic), *notes.faults(mosaic.states, [])]
@@ -151,6 +172,13 @@ def _notes(mosaic: Mosaic) -> list[str]:
             texts[-1] += f" They run from {span}, and " + replacing
         if not held or len(held.timestamps) < count:
             texts[-1] += " " + notes.why_irreplaceable(first)
+    if _mean_is_noisy(first):
+        texts.append(
+            "From step to step, the mean is largely sampling noise. New members share it, and so "
+            f"vary up to {1 / first.spec.members:.0%} too much in time. Draw with "
+            + DENOISE
+            + " to take it out."
+        )
     if not first.spec.is_paper and first.spec.members < 4 and first.spec.marginal != "gaussian":
         texts.append(
             "Fewer than four members are too few to show how heavy the tails are, so the tail "

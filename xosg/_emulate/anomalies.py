@@ -104,6 +104,10 @@ class Anomalies:
         blends = [(m.spread, m.climatology) for m in models if isinstance(m.spread, LocalBlend)]
         return self._assembled([blend.usual_variance(climate, phases) for blend, climate in blends])
 
+    def climatological_variance(self, phases: ndarray) -> ndarray:
+        """Of the stored spread, (time, field, point)."""
+        return self._assembled([r.model.climatology.variance(phases) for r in self.regions])
+
     def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         """The scale to draw with, from an ensemble's own spread and its local level."""
         return self._assembled(

@@ -33,13 +33,16 @@ def emulate(
     mean: Data | None = None,
     spread: Data | None = None,
     ddof: int = 0,
+    denoise: bool = False,
     chunks: Any = None,
     progress: bool | None = None,
     axes: Axes | None = None,
 ) -> xr.Dataset:
     """The arguments are those of the accessor's `emulate`."""
     target = target_of(mosaic, region, variables, at, axes)
-    about = mean_and_spread(mosaic, target, time, mean, spread, ddof, axes)
+    about = mean_and_spread(
+        mosaic, target, time, mean, spread, ddof, axes, target.layout.members * bool(denoise)
+    )
     layout, grid, steps = target.layout, target.grid_points.grid, len(about.timestamps)
     count = layout.members if members is None else options.whole_number("members", members, 1)
     seed = options.seed(seed)

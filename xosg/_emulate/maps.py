@@ -11,7 +11,7 @@ from xosg import _options as options
 from xosg._advice import option
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar
-from xosg._coords.weights import Weights
+from xosg._coords.weights import Weights, weighted
 from xosg._emulate.target import Target, assembled, by_region, distances
 from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes, finder_for
@@ -38,6 +38,17 @@ class Maps:
     timestamps: ndarray
     read: Callable[[ndarray], ndarray]  # from rows to (time, field, point)
     weights: Weights | None  # from those points to the target's, unless they are the same
+
+    def at_positions(self, rows: ndarray, *, is_spread: bool = False) -> ndarray:
+        """These rows, at the target's positions."""
+        values, weights = self.read(rows), self.weights
+        if weights is None:
+            return values
+        return (
+            np.sqrt(weighted(weights.variance, values**2))
+            if is_spread
+            else weighted(weights.mean, values)
+        )
 
 
 def from_history(mosaic: Mosaic, target: Target) -> tuple[Maps, Maps]:

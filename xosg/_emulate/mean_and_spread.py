@@ -12,9 +12,9 @@ from numpy import ndarray
 
 from xosg._advice import option
 from xosg._coords.times import Timeline
-from xosg._coords.weights import weighted
 from xosg._emulate import maps
 from xosg._emulate.dates import dates_of, warn_if_out_of_season
+from xosg._emulate.denoise import denoised
 from xosg._emulate.maps import MEAN, SPREAD, Maps
 from xosg._emulate.selection import TIME
 from xosg._emulate.target import Target
@@ -39,17 +39,6 @@ class _Resampled:
     before: ndarray
     after: ndarray
     share: ndarray
-
-    def at_positions(self, rows: ndarray, *, is_spread: bool) -> ndarray:
-        """These rows of the maps, at the target's positions."""
-        values, weights = self.maps.read(rows), self.maps.weights
-        if weights is None:
-            return values
-        return (
-            np.sqrt(weighted(weights.variance, values**2))
-            if is_spread
-            else weighted(weights.mean, values)
-        )
 
     def rows(self, steps: slice) -> ndarray:
         return np.union1d(self.before[steps], self.after[steps])
@@ -78,7 +67,7 @@ class MeanAndSpread:
     def read_mean(self, steps: slice) -> ndarray:
         """(time, field, point)."""
         rows = self.mean.rows(steps)
-        mean = self.mean.between(self.mean.at_positions(rows, is_spread=False), rows, steps)
+        mean = self.mean.between(self.mean.maps.at_positions(rows), rows, steps)
         if self.mean.maps.what == MEAN:
             warn_if_beyond(self.fields, count_beyond(mean, self.limits) / mean[:, 0].size)
         return mean
@@ -94,7 +83,7 @@ class MeanAndSpread:
             return None, None
         windows = list(self._windows(spread, steps, reach)) if reach else []
         rows = np.unique(np.r_[(spread.rows(steps), *(near for _, near, _ in windows))])
-        values = spread.at_positions(rows, is_spread=True)
+        values = spread.maps.at_positions(rows, is_spread=True)
         found = spread.between(values, rows, steps, is_spread=True)
         if not windows:
             return found, None
@@ -142,7 +131,9 @@ def mean_and_spread(
     spread: Data | None = None,
     ddof: int = 0,
     axes: Axes | None = None,
+    denoise: int | None = None,
 ) -> MeanAndSpread:
+    """To `denoise` the mean, give the number of members that it is the mean of."""
     state = mosaic.first
     if spread is not None and state.spec.is_paper:
         raise InputError(
@@ -163,6 +154,8 @@ def mean_and_spread(
         means, ddof = maps.from_user(mosaic, target, mean, axes), maps.checked_ddof(ddof)
         spreads = None if spread is None else maps.from_user(mosaic, target, spread, axes, ddof)
     timeline, timestamps = dates_of(state.timeline, target, means, time)
+    if denoise:
+        means, spreads = denoised(mosaic, target, means, spreads, denoise)
     resample = _between if target.weights else _exactly
     found = (
         resample(means, timestamps, timeline),
