@@ -40,6 +40,9 @@ def main() -> None:
     members_figure(emulated, data).savefig(FOLDER / "members.png", dpi=110)
     overview.savefig(FOLDER / "overview.png", dpi=80)
     basis_figure(state).savefig(FOLDER / "basis.png", dpi=100)
+    small = xosg.tutorial.synthetic_ensemble(120, spacing=4, freq="6h", slow={240: 0.1})
+    paper = small.osg.fit("ARP", variables="u10", method="paper")
+    plot.check(paper.osg.check(small, seed=0)).savefig(FOLDER / "check.png", dpi=90)
 
 
 if __name__ == "__main__":

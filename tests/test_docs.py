@@ -42,6 +42,7 @@ def run_example(name, *arguments, monkeypatch):
 def test_every_python_block_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, each with the names that those before it made."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("xosg._diagnostics.check._MOST_GROUPS", 8)
     names = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)

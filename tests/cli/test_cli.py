@@ -124,6 +124,19 @@ def test_emulate_draws_in_part_at_sites_and_with_time_first(ds, tmp_path):
     assert run("emulate state.nc --at at.nc -o at.nc") == 1
 
 
+def test_running_totals_are_turned_into_amounts_by_each_command(ds, monkeypatch, capsys):
+    monkeypatch.setattr("xosg._diagnostics.check._MOST_GROUPS", 8)
+    rain = np.square(ds.u10[:, :24, :2, :2]).drop_attrs(deep=False).assign_attrs(units="mm")
+    rain.cumsum("time", keep_attrs=True).rename("tp").to_netcdf("totals.nc")
+    assert run("fit totals.nc --deaccumulate tp -o state.nc") == 0
+    assert xr.load_dataset("state.nc").tp_mean.max() < 1.01 * rain.max()
+    assert run("update state.nc totals.nc --deaccumulate --overlap skip") == 0
+    capsys.readouterr()
+    assert run("check state.nc totals.nc --deaccumulate --json") == 0
+    first = json.loads(capsys.readouterr().out)["statistics"][0]
+    assert first["ratio"] == pytest.approx(1, abs=0.2)
+
+
 def test_update_says_when_it_leaves_a_gap(ds, capsys):
     for number, steps in enumerate([slice(20), slice(28, 40), slice(40, 50), slice(20, 28)]):
         ds.isel(time=steps).to_netcdf(f"{number}.nc")

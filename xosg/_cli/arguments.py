@@ -87,8 +87,22 @@ def _reading(add: Callable[..., Any]) -> None:
     _progress(add)
 
 
+def _real_members(add: Callable[..., Any]) -> None:
+    add("files", nargs="+", metavar="FILES", help=f"the real members: {_FILES}")
+    add(
+        "--deaccumulate",
+        nargs="?",
+        const=True,
+        default=False,
+        type=_names,
+        metavar="A,B",
+        help="turn totals since a forecast's start into amounts for each step: those named, or "
+        "else all that are found",
+    )
+
+
 def _absorbing(add: Callable[..., Any]) -> None:
-    add("files", nargs="+", metavar="FILES", help=_FILES)
+    _real_members(add)
     add(
         "--block",
         type=lambda text: int(text) if text.isdigit() else text,
@@ -111,7 +125,7 @@ def _absorbing(add: Callable[..., Any]) -> None:
 
 
 def _judging(add: Callable[..., Any]) -> None:
-    add("files", nargs="+", metavar="FILES", help=f"the real members: {_FILES}")
+    _real_members(add)
     add("-o", "--output", help="write the whole result to this file")
     add("--plot", metavar="PNG", help="write a figure of the result to this file")
     _reading(add)

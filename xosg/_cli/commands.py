@@ -13,6 +13,7 @@ from xosg._advice import for_the_shell
 from xosg._diagnostics import check as checking
 from xosg._diagnostics import medians, report
 from xosg._ensemble.axes import Axes, Finder
+from xosg._readers.accumulations import Choice
 from xosg._readers.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
 from xosg._state import containers
@@ -51,9 +52,9 @@ def _check_apart(output: str | None, inputs: list[Path]) -> None:
         )
 
 
-def fit(files: list[str], output: str, compact: bool, **options: Any) -> None:
+def fit(files: list[str], output: str, compact: bool, deaccumulate: Choice, **options: Any) -> None:
     """Learn how an ensemble's members differ from their mean, and save that as a state."""
-    data, sources = open_with_sources(files, options.get("axes"))
+    data, sources = open_with_sources(files, options.get("axes"), deaccumulate)
     _check_apart(output, sources)
     with data, atomic.lock(atomic.resolved(output)):
         state = data.osg.fit(**options)
@@ -66,10 +67,12 @@ def _checked(state: containers.StateLike) -> State:
     return containers.from_xarray(state).first
 
 
-def update(state: str, files: list[str], compact: bool, **options: Any) -> None:
+def update(
+    state: str, files: list[str], compact: bool, deaccumulate: Choice, **options: Any
+) -> None:
     """Add more time steps of the same members to a state, in place."""
     with atomic.lock(atomic.resolved(state)), xosg.open_state(state) as opened:
-        with xosg.open_ensemble(files, axes=options.get("axes")) as data:
+        with xosg.open_ensemble(files, axes=options.get("axes"), deaccumulate=deaccumulate) as data:
             updated = data.osg.update(opened, **options)
         old, new = _checked(opened), _checked(updated)
         if new.fingerprint != old.fingerprint:
@@ -171,16 +174,17 @@ def _time_first(members: xr.Dataset) -> xr.Dataset:
 def evaluate(
     emulation: str,
     files: list[str],
+    *,
+    deaccumulate: Choice,
     output: str | None = None,
     plot: str | None = None,
     axes: Axes | None = None,
     progress: bool | None = None,
 ) -> None:
     """Score emulated members against real ones."""
-    with (
-        _real(files, axes, emulation, output, plot) as real,
-        xosg.open_ensemble(emulation) as members,
-    ):
+    real, sources = open_with_sources(files, axes, deaccumulate)
+    with real, xosg.open_ensemble(emulation) as members:
+        _check_outputs(output, plot, [*sources, Path(emulation)])
         scores = members.osg.evaluate(real, axes=axes, progress=progress)
         print(medians.text(scores))
         if output:
@@ -193,6 +197,7 @@ def check(
     state: str,
     files: list[str],
     *,
+    deaccumulate: Choice,
     output: str | None = None,
     plot: str | None = None,
     json: bool = False,
@@ -200,10 +205,9 @@ def check(
     **options: Any,
 ) -> None:
     """Say for which statistics a state's members can be trusted, by comparison with real ones."""
-    with (
-        xosg.open_state(state) as opened,
-        _real(files, options.get("axes"), state, output, plot) as real,
-    ):
+    real, sources = open_with_sources(files, options.get("axes"), deaccumulate)
+    with real, xosg.open_state(state) as opened:
+        _check_outputs(output, plot, [*sources, Path(state)])
         mosaic = containers.from_xarray(opened)
         found = checking.check(mosaic, real, None, seed, spell=for_the_shell, **options)
     # JSON has no NaN or infinity.
@@ -219,27 +223,20 @@ def check(
         _plot("check", Path(plot), found)
 
 
-def _real(
-    files: list[str], axes: Axes | None, judged: str, output: str | None, plot: str | None
-) -> xr.Dataset:
-    """Open the real members, once it is sure that the results can be written."""
-    if plot:
-        _check_figure(Path(plot))
-    real, sources = open_with_sources(files, axes)
-    for path in (output, plot):
-        _check_apart(path, [*sources, Path(judged)])
-    return real
-
-
-def _check_figure(path: Path) -> None:
-    """Before the scores are worked out, which can take long."""
+def _check_outputs(output: str | None, plot: str | None, inputs: list[Path]) -> None:
+    """Before the results are worked out, which can take long."""
+    for name in filter(None, (output, plot)):
+        _check_apart(name, inputs)
+        if not (folder := atomic.resolved(name).parent).is_dir():
+            raise InputError(f"The folder {folder} does not exist.", advice="Make it first.")
+    if not plot:
+        return
+    path = Path(plot)
     canvas = require("matplotlib.backend_bases", "plot", "--plot").FigureCanvasBase
     if path.suffix and path.suffix[1:].lower() not in canvas.get_supported_filetypes():
         raise InputError(
             f"A figure cannot be written as {path.name}.", advice="End it in .png or .pdf."
         )
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist.", advice="Make it first.")
 
 
 def fetch(**options: Any) -> None:
