@@ -11,7 +11,6 @@ from builders import assert_same_model
 
 import xosg
 from xosg._cli import main
-from xosg._cli.advice import for_the_shell
 
 FIT, EMULATE = "fit real.nc --modes 3 -o out.nc", "emulate state.nc --seed 0 -o out.nc"
 
@@ -113,6 +112,8 @@ def test_variables_on_different_grids_are_chosen(said):
     assert_same_model(xr.load_dataset("out.nc"), xr.load_dataset("state.nc"))
 
 
-def test_a_list_is_spelled_with_commas_and_a_path_is_left_alone():
-    message = "data/members=5/a.nc: draw the rest with variables=['u10', 'v10']."
-    assert for_the_shell(message) == "data/members=5/a.nc: draw the rest with --variables u10,v10."
+@pytest.mark.parametrize("path", ["runs/old order=2.nc", "a  variables=['u10'] ds.b.nc"])
+def test_a_path_comes_out_as_it_was_typed(path, capsys):
+    for line in (["info", path], ["fit", path, "-o", "out.nc"]):
+        assert main(line) == 1
+        assert path in capsys.readouterr().err

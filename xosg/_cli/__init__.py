@@ -5,20 +5,16 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from xosg import _advice
-from xosg._cli.advice import for_the_shell
+from xosg._advice import for_the_shell, sentences
 from xosg._cli.arguments import parse
 from xosg.errors import XosgError
 
 
 def _say(kind: str, message: Any) -> None:
-    text = _advice.for_the_shell(_advice.sentences(*_parts(message)))
-    text = for_the_shell(text) if not getattr(message, "advice", "") else " ".join(text.split())
+    """On one line, in the shell's spelling. Nothing else in it changes, so a path stays as it is."""
+    parts = (message.problem, message.advice) if getattr(message, "problem", "") else [str(message)]
+    text = " ".join(for_the_shell(sentences(*parts)).split("\n"))
     print(f"xosg: {kind}: {text}", file=sys.stderr)
-
-
-def _parts(message: Any) -> tuple[str, ...]:
-    return (message.problem, message.advice) if getattr(message, "problem", "") else (str(message),)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
