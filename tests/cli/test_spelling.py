@@ -26,7 +26,7 @@ def trees():
     return {p.relative_to(PACKAGE).as_posix(): ast.parse(p.read_text("utf-8")) for p in paths}
 
 
-def is_phrase(node, named=()):
+def is_phrase(node, named):
     """Whether an expression carries the shell's spelling. `named` are the variables that do."""
     match node:
         case ast.Call(func=ast.Name(id=name)):
@@ -40,28 +40,21 @@ def is_phrase(node, named=()):
     return False
 
 
-def phrase_names(statements):
-    return {
-        target.id
-        for node in statements
-        if isinstance(node, ast.Assign) and is_phrase(node.value)
-        for target in node.targets
-        if isinstance(target, ast.Name)
-    }
-
-
-def flattened(tree):
+def flattened(node, named):
     """The lines at which an f-string, or * and a truth value, makes a phrase a plain string."""
-    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
-    lines, constants = set(), phrase_names(tree.body)
-    for scope in [tree, *functions]:
-        nodes = list(ast.walk(scope))
-        named = constants if scope is tree else constants | phrase_names(nodes)
-        for node in nodes:
-            match node:
-                case ast.FormattedValue(value=text) | ast.BinOp(op=ast.Mult(), left=text):
-                    lines |= {text.lineno} if is_phrase(text, named) else set()
-    return sorted(lines)
+    match node:
+        case ast.Call(func=ast.Name(id="Phrase")):
+            return []
+        case ast.FormattedValue(value=text) | ast.BinOp(op=ast.Mult(), left=text):
+            if is_phrase(text, named):
+                return [text.lineno]
+        case ast.FunctionDef():
+            named = set(named)
+    lines = [line for child in ast.iter_child_nodes(node) for line in flattened(child, named)]
+    match node:
+        case ast.Assign(targets=[ast.Name(id=name)]) | ast.AnnAssign(target=ast.Name(id=name)):
+            named |= {name} if is_phrase(node.value, named) else set()
+    return lines
 
 
 def bare(node):
@@ -87,11 +80,13 @@ def update(error):
     warn(axis("member") * True)
     warn(f"{error} Pass overlap='skip'.")
 """
-    assert (flattened(ast.parse(source)), bare(ast.parse(source))) == ([6, 7, 8], [9])
+    assert (flattened(ast.parse(source), set()), bare(ast.parse(source))) == ([6, 7, 8], [9])
 
 
 def test_no_phrase_loses_the_shells_spelling(trees):
-    assert [f"{name}:{line}" for name, tree in trees.items() for line in flattened(tree)] == []
+    assert [
+        f"{name}:{line}" for name, tree in trees.items() for line in flattened(tree, set())
+    ] == []
 
 
 def test_no_message_names_an_option_in_bare_text(trees):

@@ -11,7 +11,7 @@ from xosg.errors import XosgError
 
 
 def _say(kind: str, message: Any) -> None:
-    """On one line, in the shell's spelling. Nothing else in it changes, so a path stays as it is."""
+    """On one line, in the shell's spelling. Nothing else changes, so a path stays as it is."""
     parts = (message.problem, message.advice) if getattr(message, "problem", "") else [str(message)]
     text = " ".join(for_the_shell(sentences(*parts)).split("\n"))
     print(f"xosg: {kind}: {text}", file=sys.stderr)

@@ -161,8 +161,11 @@ def _own(
         notes.append("To save memory, the functions were given a few members at a time.")
 
     def results(values: ndarray, what: str) -> list[ndarray]:
-        data = groups.as_dataset(survey, values)
-        return [_result(name, own[name], data, survey.layout.member, what) for name in own]
+        # Each function gets a Dataset of its own, which it may change.
+        return [
+            _result(name, own[name], groups.as_dataset(survey, values), survey.layout.member, what)
+            for name in own
+        ]
 
     def variances(by_part: Iterator[list[ndarray]], what: str) -> Variances:
         by_name = zip(own, zip(*by_part, strict=True), strict=True)
@@ -193,9 +196,9 @@ def _read(source: Source) -> ndarray:
 
 
 def _result(name: str, function: Statistic, data: xr.Dataset, member: str, what: str) -> ndarray:
-    """(member, value). The function gets a copy, which it may change."""
+    """As (member, value)."""
     try:
-        found = function(data.copy(deep=True))
+        found = function(data.copy())
     except Exception as error:
         raise InputError(
             f"The statistic {name!r} failed on {what} members: {error!r}.",
