@@ -1,6 +1,5 @@
 """Finding the member, time and position axes: by argument, by CF attribute, then by name."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 
@@ -58,15 +57,20 @@ class Finder:
 
     @cached_property
     def _by_attribute(self) -> dict[str, list[Hashable]]:
-        import cf_xarray  # noqa: F401
+        """By cf-xarray's criteria. Its accessor tries every axis, which is slow over many files."""
+        from cf_xarray.criteria import coordinate_criteria
 
-        accessor = self.data.set_coords(list(self.data.data_vars)).cf
-        with warnings.catch_warnings():
-            # It warns of bounds and cell measures that a subset no longer holds.
-            warnings.simplefilter("ignore")
-            standard, coordinates = accessor.standard_names, accessor.coordinates
-        found = {role: coordinates.get(key, []) for role, key in _CF_KEYS.items()}
-        return found | {"member": standard.get("realization", [])}
+        criteria = {role: coordinate_criteria[key] for role, key in _CF_KEYS.items()}
+        criteria["member"] = {"standard_name": ("realization",)}
+        variables = sorted(self.data.variables.items(), key=lambda item: str(item[0]))
+        return {
+            role: [
+                name
+                for name, own in variables
+                if any(key in own.attrs and str(own.attrs[key]) in signs[key] for key in signs)
+            ]
+            for role, signs in criteria.items()
+        }
 
     def dims_of(self, name: Hashable) -> tuple[Hashable, ...]:
         return self.data.variables[name].dims if name in self.data.variables else (name,)

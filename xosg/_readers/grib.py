@@ -37,14 +37,17 @@ def _period(message: Any) -> float:
     """The hours over which a value is summed or averaged."""
     from cfgrib.cfmessage import from_grib_step
 
-    return from_grib_step(message) - from_grib_step(message, "startStep:int")
+    try:
+        return from_grib_step(message) - from_grib_step(message, "startStep:int")
+    except (KeyError, TypeError, ValueError):  # no step, or one in units that cfgrib lacks
+        return 0.0
 
 
 def _month(message: Any) -> np.datetime64 | None:
     """The month of a monthly mean. Its step ends with it, so cfgrib dates it in the next."""
     if message.get("stream") in _MONTHLY_STREAMS and (named := message.get("verifyingMonth")):
         return _date(100 * named + 1).astype("M8[M]")
-    if message.get("stepType") == "instant" or message.get("period") not in _HOURS_A_MONTH:
+    if _period(message) not in _HOURS_A_MONTH:
         return None
     end = _date(message["validityDate"])
     inside = (end - 1).astype("M8[M]")
@@ -132,7 +135,7 @@ def _headers(index: Any) -> Iterator[tuple[dict[str, Any], list]]:
 
 def _with_periods(data: xr.Dataset, name: str, index: Any) -> xr.Dataset:
     """cfgrib keeps only the end of each message's period."""
-    if "valid_time" not in data.coords or "undef" in index["period"] or not any(index["period"]):
+    if "valid_time" not in data.coords or not any(index["period"]):
         return data
     hours = {(row["time"], row["step"]): row["period"] for row, _ in _headers(index)}
     table = [
