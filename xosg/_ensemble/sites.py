@@ -1,7 +1,8 @@
 """The positions and the times at which members are wanted."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -39,8 +40,16 @@ class Wanted:
 
     @classmethod
     def of(
-        cls, at: At, axes: Axes | None, layout: Layout, fitted: Grid, calendar: Calendar
+        cls,
+        at: At,
+        axes: Axes | None,
+        layout: Layout,
+        fitted: Grid,
+        calendar: Calendar,
+        *,
+        check_count: Callable[[int], None] | None = None,
     ) -> Self:
+        """`check_count` may refuse the number of positions, before any array of them is made."""
         listed = not isinstance(at, _OF_XARRAY)
         if isinstance(at, pd.DataFrame | str | os.PathLike):
             finder_for(xr.Dataset(), axes)  # refuses what is no dict of axes
@@ -60,6 +69,8 @@ class Wanted:
         if time is not None:
             _check_not_a_track(finder, time)
         _check_no_members_along_sites(finder)
+        if check_count:
+            check_count(_count(finder))
         grid = _grid(finder)
         if time is None:
             if grid is None:
@@ -182,6 +193,17 @@ def _has_sites_along(finder: Finder, name: str) -> bool:
         finder.dims_of(own) == finder.dims_of(name) and len(np.unique(finder.data[own])) > 1
         for own in positions
     )
+
+
+def _count(finder: Finder) -> int:
+    """Of the positions, from the sizes alone."""
+    data = finder.data
+    axes = [found[0] for found in map(finder.candidates, ("lat", "lon")) if found]
+    # Without those, a projection's or a rotated pole's axes are among the other dimensions.
+    dims = {dim for name in axes for dim in finder.dims_of(name)} or {
+        *data.dims
+    } - finder.time_and_member_dims()
+    return math.prod(data.sizes[dim] for dim in dims)
 
 
 def _grid(finder: Finder) -> Grid | None:
