@@ -40,9 +40,10 @@ def seasonal_order(days: ndarray) -> ndarray:
     """The p for which long means of A · (a process with this spacing) go as (mean of A²ᵖ)^(1/p).
 
     Brief processes add up in variance, so p = 1. Those that last a year add up in amplitude, ½.
+    The values between are from smoothing A with the lattice's window, for |κ| near 2.
     """
     spacing = np.log2(np.where(days == lattice.CONSTANT, np.inf, days))
-    return np.interp(spacing, np.log2([8, 32, 128]), [1, 0.8, 0.5])
+    return np.interp(spacing, np.log2([16, 32, 64, 128]), [1, 0.9, 0.75, 0.5])
 
 
 @dataclass(frozen=True)
