@@ -13,7 +13,15 @@ from numpy import ndarray
 
 from xosg._estimate.bands import Bands, bands_of, components, evidence, variances
 from xosg._model import covariates, lattice
-from xosg._model.covariates import DRAWN, MEAN, OFFSET, SEASON, SlowCoefficients, SlowScaling
+from xosg._model.covariates import (
+    DRAWN,
+    KNOT_DAYS,
+    MEAN,
+    OFFSET,
+    SEASON,
+    SlowCoefficients,
+    SlowScaling,
+)
 from xosg._model.model import Model
 from xosg._numerics import runs
 from xosg._numerics.arrays import matrix_root, ratio
@@ -122,17 +130,19 @@ def slow_covariates(
     scaling = replace(scaling, scaled=scaled)
     if not shown.any():
         return scaling, None
-    roots = _roots(covariance, found.bands.spacings, scaling, record)
+    roots = _roots(covariance, found.bands.spacings, scaling, record)[..., shown.ravel()]
     patterns = _patterns(found, shown, len(sums.anomalies))
     at_points = np.einsum("iap,ibp->pab", patterns, patterns, optimize=True)
     by_scale = np.einsum("skfa,pab,slfb->sklfp", roots, at_points, roots, optimize=True)
     gains = _point_gains(found, by_scale)
+    # On a straight line between values that correlate by ρ, the mean variance is (2 + ρ) / 3.
+    lines = [(2 + lattice.correlation(spacing, KNOT_DAYS)) / 3 for spacing in found.bands.spacings]
     return scaling, SlowCoefficients(
         spacings=found.bands.spacings,
         patterns=patterns.astype(sums.anomalies.dtype),
         roots=roots,
-        covariates=found.transform * gains[:, None],
-        covariance=by_scale.sum(axis=0).astype(sums.anomalies.dtype),
+        covariates=(found.transform * gains[:, None]).astype(sums.anomalies.dtype),
+        covariance=np.tensordot(lines, by_scale, axes=1).astype(sums.anomalies.dtype),
     )
 
 
@@ -322,20 +332,20 @@ def _regrouped(days: ndarray, spacings: ndarray) -> ndarray:
 
 
 def _patterns(found: _Contrasts, shown: ndarray, count: int) -> ndarray:
-    """(pattern, series, point): the members' maps in the slow bands, whitened as a whole.
+    """(pattern, shown series, point): the members' maps in the slow bands, whitened as a whole.
 
     A band counts by its signal over its noise. Its contrasts are added up to the one that regions
     of every size have. Uniform maps make sure that the patterns span all the series.
     """
     (band, number), points, maps = layout(count), found.rows[0].shape[-1], []
-    weights = np.maximum(ratio(found.power - found.leak, found.power[0]) - 1, _LEAST_WEIGHT) * shown
+    weights = np.maximum(ratio(found.power - found.leak, found.power[0]) - 1, _LEAST_WEIGHT)
     for index, own in list(enumerate(found.bands.numbers))[1:]:
         shared = number[band == own] % 3 == 0
-        rows = found.rows[index].reshape(len(shared), -1, shown.size, points)
+        rows = found.rows[index][:, shown].reshape(len(shared), -1, shown.sum(), points)
         rows = rows[shared, :_MOST_MEMBERS].sum(axis=0)
         size = np.sqrt(np.square(rows).sum(axis=0).mean(axis=-1, keepdims=True))
-        maps.append(ratio(rows, size) * weights[index].reshape(-1, 1))
-    uniform = _RIDGE * _LEAST_WEIGHT * np.eye(shown.size)[..., None] * np.ones(points)
+        maps.append(ratio(rows, size) * weights[index][shown, None])
+    uniform = _RIDGE * _LEAST_WEIGHT * np.eye(shown.sum())[..., None] * np.ones(points)
     patterns = np.concatenate([*maps, uniform])
     covariance = np.tensordot(patterns, patterns, ([0, 2], [0, 2])) / points
     return np.linalg.inv(matrix_root(covariance)) @ patterns

@@ -18,10 +18,13 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import lattice
-from xosg._model.noise import Noise, Use
+from xosg._model.noise import Key, Noise, Use
+from xosg._numerics.arrays import ratio
 from xosg._numerics.stored import Arrays, number, stored
 
 DAY = 86_400
+# β is linear between knots this many days apart, which is the spacing of its briefest process.
+KNOT_DAYS = 2
 # The covariates, in order. Those of the season have no coefficient: they centre the mean and fit A.
 COVARIATES = 6
 OFFSET, SEASON, HOUR, MEAN = 0, slice(1, 3), slice(3, 5), 5
@@ -164,52 +167,77 @@ class SlowCoefficients(Arrays):
         phases: ndarray,
         segments: list[slice],
     ) -> Iterator[Terms]:
-        """The terms for each segment of these times."""
-        amplitude = scaling.amplitude(phases[:, 1]).astype(noise.dtype)
-        amplitude = amplitude if self.fields is None else amplitude[:, self.fields]
-        calendar = calendar_covariates(phases)
-        drawn = self._coefficients(noise, members, timestamps, segments)
-        for steps, coefficients in zip(segments, drawn, strict=True):
-            yield self._terms(coefficients, calendar[steps], amplitude[steps, None, :, None])
+        """The terms for each segment of these times.
 
-    def _terms(self, coefficients: ndarray, calendar: ndarray, amplitude: ndarray) -> Terms:
-        """From β (coefficient, time, member, field, point), which is used up."""
-        dtype, weights = coefficients.dtype, self.covariates
-        (*of_calendar, of_mean), covariance = coefficients, self.covariance.astype(dtype)
-        q = np.tensordot(calendar, weights[:, :MEAN], axes=(1, 1)).swapaxes(0, 1)[:, :, None]
-        centre = -np.divide(q[-1], weights[-1, MEAN], where=weights[-1, MEAN] > 0, out=0 * q[-1])
-        q, gain = q[:-1].astype(dtype) * amplitude, weights[-1, MEAN].astype(dtype) * amplitude
-        offset = np.multiply(of_calendar[0], q[0], out=of_calendar[0])
-        for coefficient, covariate in zip(of_calendar[1:], q[1:], strict=True):
-            offset += np.multiply(coefficient, covariate, out=coefficient)
-        with_each = np.einsum("ktmfp,klfp->ltmfp", q, covariance[:-1])
+        All that is slow is worked out at knots, with straight lines between. Only the hour is
+        taken at each step, so each term is one small product of weights in time with maps.
+        """
+        times = [timestamps[steps] / DAY for steps in segments]
+        before = [(own // KNOT_DAYS).astype(np.int64) for own in times]
+        knots = [np.union1d(own, own + 1) * KNOT_DAYS for own in before]
+        drawn = self._at_knots(noise.key(Use.COEFFICIENTS, members), knots)
+        for steps, own, days, beta in zip(segments, times, knots, drawn, strict=True):
+            year_phases = days / scaling.days_a_year
+            amplitude = scaling.amplitude(year_phases)
+            yield self._terms(
+                beta,
+                amplitude if self.fields is None else amplitude[:, self.fields],
+                calendar_covariates(np.c_[0 * days, year_phases])[:, : SEASON.stop],
+                np.maximum(1 - np.abs(own[:, None] - days) / KNOT_DAYS, 0),
+                calendar_covariates(phases[steps])[:, DRAWN[:-1]],
+            )
+
+    def _at_knots(self, key: Key, knots: list[ndarray]) -> Iterator[ndarray]:
+        """β (knot, member, coefficient, field, point), for each segment's knots in turn.
+
+        Each scale's nodes take turns in rows of one array, so that none is drawn or copied twice.
+        """
+        patterns, roots = (a.astype(key.dtype, copy=False) for a in (self.patterns, self.roots))
+        spacings, shape = self.spacings.tolist(), (len(key.bits), *roots.shape[1:3], -1)
+        found = [[lattice.weights(days, spacing) for spacing in spacings] for days in knots]
+        sizes = np.max([[np.ptp(nodes) + 1 for nodes, _ in own] for own in found], axis=0)
+        starts, roots = np.cumsum(sizes) - sizes, roots.reshape(len(roots), -1, roots.shape[-1])
+        values = np.zeros((sizes.sum(), shape[0], roots.shape[1], patterns.shape[-1]), key.dtype)
+        held = np.full(len(values), np.nan)
+        for days, own in zip(knots, found, strict=True):
+            weights = np.zeros((len(days), len(values)), key.dtype)
+            for scale, (nodes, shares) in enumerate(own):
+                rows = starts[scale] + nodes % sizes[scale]
+                if (new := held[rows] != nodes).any():
+                    normals = key.normals(spacings[scale], nodes[new], len(patterns))
+                    white = np.tensordot(normals.swapaxes(0, 1), patterns, axes=1)
+                    for row, maps in zip(rows[new], white, strict=True):
+                        np.matmul(roots[scale], maps, out=values[row])
+                held[rows], weights[:, rows] = nodes, shares
+            yield np.tensordot(weights, values, axes=1).reshape(len(days), *shape)
+
+    def _terms(
+        self, beta: ndarray, amplitude: ndarray, season: ndarray, lines: ndarray, hour: ndarray
+    ) -> Terms:
+        """`season` (knot, wave) and `hour` (time, wave) are each 1, a cosine and a sine."""
+        dtype, covariance = beta.dtype, self.covariance.astype(beta.dtype, copy=False)
+
+        def in_time(waves: ndarray, maps: ndarray) -> ndarray:
+            """From maps (knot, wave, ...) to (time, member or 1, field, point)."""
+            weights = (lines[:, :, None] * waves[:, None]).astype(dtype)
+            return np.tensordot(weights, maps, axes=2).reshape(len(lines), -1, *beta.shape[-2:])
+
+        # Each covariate, less any part of the mean, as (knot, wave of the hour, coefficient, ...).
+        q = np.empty((len(season), hour.shape[1], *covariance.shape[1:]), dtype)
+        q[:, 0] = np.tensordot(season, self.covariates[:, : SEASON.stop], axes=(1, 1))
+        q[:, 1:] = self.covariates[:, HOUR].swapaxes(0, 1)
+        of_mean, ones = self.covariates[-1, MEAN].astype(dtype), hour[:, :1]
+        centre = ratio(-q[:, :, -1], of_mean)
+        amplitude = amplitude.astype(dtype)[:, None, :, None]
+        q, gain = q[:, :, :-1] * amplitude[:, None], of_mean * amplitude
+        with_each = np.einsum("nwkfp,klfp->nwlfp", q, covariance[:-1])
+        squares = np.einsum("nwkfp,nvkfp->nwvfp", with_each[:, :, :-1], q)
+        pairs = (hour[:, :, None] * hour[:, None]).reshape(len(hour), -1)
         return Terms(
-            offset=offset,
-            slope=np.multiply(of_mean, gain, out=of_mean),
-            centre=centre.astype(dtype),
-            v0=np.einsum("k...,k...->...", with_each[:-1], q),
-            v1=with_each[-1] * gain,
-            v2=covariance[-1, -1] * gain**2,
+            offset=in_time(hour, np.einsum("nwkfp,nmkfp->nwmfp", q, beta[:, :, :-1])),
+            slope=in_time(ones, (beta[:, :, -1] * gain)[:, None]),
+            centre=in_time(hour, centre),
+            v0=in_time(pairs, squares.reshape(len(q), pairs.shape[1], -1)),
+            v1=in_time(hour, with_each[:, :, -1] * gain),
+            v2=in_time(ones, covariance[-1, -1] * gain**2),
         )
-
-    def _coefficients(
-        self, noise: Noise, members: ndarray, timestamps: ndarray, segments: list[slice]
-    ) -> Iterator[ndarray]:
-        """β (coefficient, time, member, field, point). A node is kept while segments need it."""
-        key, spacings = noise.key(Use.COEFFICIENTS, members), self.spacings.tolist()
-        patterns, roots = (a.astype(noise.dtype, copy=False) for a in (self.patterns, self.roots))
-        shape = (roots.shape[1], -1, len(members), roots.shape[2], patterns.shape[-1])
-        held: list[dict[int, ndarray]] = [{} for _ in spacings]
-        for steps in segments:
-            weights = []
-            for scale, spacing in enumerate(spacings):
-                nodes, own = lattice.weights(timestamps[steps], spacing * DAY)
-                if new := [node for node in nodes.tolist() if node not in held[scale]]:
-                    normals = key.normals(spacing, np.array(new), len(patterns)).swapaxes(0, 1)
-                    white = np.tensordot(normals, patterns, axes=1)[:, None]
-                    held[scale] |= zip(new, roots[scale][:, None] @ white, strict=True)
-                held[scale] = {node: held[scale][node] for node in nodes.tolist()}
-                weights.append(own)
-            near = np.stack([value for nodes in held for value in nodes.values()], axis=1)
-            mixed = np.hstack(weights).astype(noise.dtype) @ near.reshape(*near.shape[:2], -1)
-            yield mixed.reshape(shape)
