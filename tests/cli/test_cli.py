@@ -115,6 +115,7 @@ def test_emulate_draws_in_part_at_sites_and_with_time_first(ds, tmp_path):
     for words, options in {
         "--at sites.csv --variables v10": {"at": "sites.csv", "variables": "v10"},
         "--at at.nc": {"at": points},
+        "--denoise": {"denoise": True},
         "--region -1,2,41,44": {"region": xosg.Region.box(-1, 2, 41, 44)},
     }.items():
         assert run(f"emulate state.nc --seed 1 --time-first {words} -o out.nc") == 0

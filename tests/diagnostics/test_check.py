@@ -1,6 +1,7 @@
 """The check: its rows against their definitions, its calibration, its power and its inputs."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,11 @@ from xosg._diagnostics import check, groups, report, statistics
 from xosg._diagnostics.statistics import Row
 from xosg._diagnostics.survey import Survey
 from xosg._ensemble import tidy
+from xosg._state.state import FORMAT
 from xosg.errors import InputError
 
 SPACE = ["latitude", "longitude"]
+ATTRS = {"method": "moments", "format": FORMAT}
 
 
 @pytest.fixture(autouse=True)
@@ -134,7 +137,7 @@ def test_a_ratio_near_one_is_ok_however_narrow_its_range():
     ratios = [0.94, 0.96, 1.04, 1.06, 1.3, np.nan]
     numbers = np.array([ratios, [0.999] * 6, [1.001] * 4 + [1.4] * 2])
     rows = [Row("own", str(ratio)) for ratio in ratios]
-    verdicts = report.of(rows, numbers, {"method": "moments"}, str).verdict.values.tolist()
+    verdicts = report.of(rows, numbers, ATTRS, str).verdict.values.tolist()
     assert verdicts == ["too low", "ok", "ok", "too high", "ok", "ok"]
 
 
@@ -156,6 +159,9 @@ def test_new_dates_allow_for_the_noise_in_the_mean_of_a_few_members(real):
     )
     np.testing.assert_allclose([seen.ratio, unseen.ratio], np.sqrt(4 / 3), rtol=0.03)
     assert (seen.verdict, unseen.verdict) == ("too high", "ok")
+    assert "denoise=True" in seen.advice.item()
+    denoised = state.osg.emulate(20, seed=0, denoise=True).u10
+    np.testing.assert_allclose(denoised.var("time").mean(), noise.var("time").mean(), rtol=0.1)
 
 
 def test_halved_anomalies_of_one_variable_are_found(real, fitted, found):
@@ -184,6 +190,16 @@ def test_maps_that_are_too_grainy_are_found(real):
     result = (smooth + noise).osg.fit().osg.check(smooth, seed=0)
     assert faults(result)["gradients of u10"] == "too high"
     assert "single steps of u10" not in faults(result)
+
+
+def test_a_state_of_format_2_is_found_too_grainy_for_smoother_members():
+    with xosg.open_state(Path(__file__).parents[1] / "fixtures" / "format2_moments.nc") as state:
+        own = state.osg.emulate(seed=0)
+        result = state.osg.check((own + own.mean(SPACE)) / 2, seed=0)
+    gradients = result.isel(statistic=result.measure == "gradients")
+    np.testing.assert_allclose(gradients.ratio, 2, rtol=0.1)
+    assert (gradients.verdict == "too high").all()
+    assert gradients.advice.str.contains("Fit again").all()
 
 
 def test_the_papers_method_makes_downscaled_maps_grainy(data):
@@ -304,7 +320,7 @@ def test_real_members_that_do_not_fit_are_refused(real, fitted, change, message)
 def made_up(ratios, names=None):
     rows = [Row("own", name) for name in names or map(str, range(len(ratios)))]
     numbers = np.array([ratios, *np.outer([0.9, 1.1], np.ones(len(ratios)))])
-    return report.of(rows, numbers, {"method": "moments"}, str)
+    return report.of(rows, numbers, ATTRS, str)
 
 
 def test_the_table_has_the_worst_faults_first_each_with_its_sentence():

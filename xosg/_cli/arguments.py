@@ -235,6 +235,11 @@ def _parser() -> argparse.ArgumentParser:
         "(default: 0)",
     )
     add(
+        "--denoise",
+        action="store_true",
+        help="draw about the mean without its sampling noise, which all members would share",
+    )
+    add(
         "--match",
         action="store_true",
         help="give each group of as many members as were fitted exactly the real mean and spread",

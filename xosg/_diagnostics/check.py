@@ -73,6 +73,7 @@ def check(
     survey = paired.survey
     attrs = {
         "method": mosaic.first.spec.method,
+        "format": mosaic.first.format,
         "members": paired.members,
         "groups": count,
         "steps": len(survey.timestamps),

@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from xosg._advice import Phrase, option, sentences
 from xosg._diagnostics.statistics import Row
+from xosg._state.state import FORMAT
 
 # A ratio this near 1 is "ok", however narrow its range.
 TOLERANCE = 0.05
@@ -70,7 +71,12 @@ _SENTENCES = {
         "Fit the quantity that it is made of, or divide its anomalies by the ratio.",
     ),
 }
+_INSTEAD = {
+    ("in time", "too high"): "Draw with " + option("denoise", True) + ", which takes the sampling "
+    "noise out of the mean.",
+}
 _NOT_THE_PAPER = "Fit with " + option("method", "moments") + ", which models more of this."
+_NOT_AN_OLD_STATE = "Fit again: an earlier release made this state, and it modelled less of this."
 
 
 class Report(xr.Dataset):
@@ -95,12 +101,16 @@ def is_report(given: Any) -> bool:
     )
 
 
-def _advice(row: Row, verdict: str, method: str) -> str:
+def _advice(row: Row, verdict: str, attrs: dict[str, Any]) -> str:
     if verdict == "ok":
         return ""
     meaning, low, high, remedy = _SENTENCES[row.topic]
     meaning = meaning.format(low if verdict == "too low" else high)
-    return sentences(meaning, _NOT_THE_PAPER if method == "paper" else remedy)
+    if attrs["method"] == "paper":
+        remedy = _NOT_THE_PAPER
+    elif attrs["format"] < FORMAT:
+        remedy = _NOT_AN_OLD_STATE
+    return sentences(meaning, _INSTEAD.get((row.topic, verdict), remedy))
 
 
 def of(
@@ -110,7 +120,7 @@ def of(
     ratio, low, high = found
     faults = [ratio < np.minimum(low, 1 - TOLERANCE), ratio > np.maximum(high, 1 + TOLERANCE)]
     verdicts = np.select(faults, ["too low", "too high"], "ok")
-    advice = [spell(_advice(*pair, attrs["method"])) for pair in zip(rows, verdicts, strict=True)]
+    advice = [spell(_advice(*pair, attrs)) for pair in zip(rows, verdicts, strict=True)]
 
     def column(values: Any, long_name: str) -> xr.Variable:
         numbers = isinstance(values, ndarray) and values.dtype.kind == "f"
