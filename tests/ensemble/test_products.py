@@ -9,10 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
-from xosg._coords.grids import GridPoints
 from xosg._ensemble import products, tidy
-from xosg._ensemble.layout import Layout
-from xosg._ensemble.source import Source
 from xosg.errors import InputError, XosgWarning
 
 STATISTICS = {
@@ -73,11 +70,11 @@ def test_models_with_biases_of_their_own_are_members():
 
 def test_a_spread_at_a_single_site(ds):
     site = ds.u10.isel(latitude=0, longitude=0).drop_vars("number")
-    found = tidy.ensemble(xr.concat([site, site.std("number", keep_attrs=True)], "number"))
-    layout = Layout.of(found)
-    source = Source.of(found, layout, GridPoints.of(found.grid, found.grid.known), "the data")
-    with pytest.raises(InputError, match="the one at 5 is the spread"):
-        source.check_members(source.read(slice(4)), layout)
+    data = xr.concat([site, site.std("number", keep_attrs=True)], "number")
+    with pytest.raises(InputError, match=r"at 5 is the spread.*drop_isel\({'number': \[5\]}\)"):
+        data.osg.fit()
+    state = data.drop_isel({"number": [5]}).osg.fit()
+    np.testing.assert_allclose(state.u10_mean, site.mean("number"), atol=1e-5)
 
 
 @pytest.fixture

@@ -16,6 +16,17 @@ def dates(freq, calendar="standard", start="2000-01-01"):
     )
 
 
+@pytest.fixture(scope="module")
+def _small(_small):
+    """Time is the subject here, so a few cells do."""
+    return _small.isel(latitude=slice(2), longitude=slice(2))
+
+
+@pytest.fixture(scope="module")
+def _state(_small):
+    return _small.osg.fit()
+
+
 MONTHS = dates("MS")
 AXES = {
     "noleap days": (dates("1D", "noleap"), "1 day"),

@@ -8,9 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
-from xosg._coords.times import Timeline
-from xosg._ensemble import periods, tidy
-from xosg._ensemble.layout import Layout
+from xosg._ensemble import tidy
 from xosg._readers.accumulations import deaccumulated
 from xosg.errors import InputError, XosgWarning
 
@@ -125,13 +123,13 @@ def test_what_is_no_running_total_is_refused(data, which, message):
         deaccumulated(data, which, None)
 
 
+@pytest.mark.filterwarnings("ignore::xosg.errors.ShortRecordWarning")
 def test_totals_over_another_step_are_no_mean_for_a_state():
-    fitted = tidy.ensemble(rain())
-    layout, timeline = Layout.of(fitted), Timeline.of(fitted.calendar, fitted.timestamps)
-    periods.check_totals(layout, timeline, fitted, "mean=")
-    daily = tidy.ensemble(rain().resample(time="1D").sum())
+    state, mean = rain().osg.fit(modes=1), rain().mean("number", keep_attrs=True)
+    assert state.osg.emulate(2, mean=mean, at=mean).tp.shape == (2, 24, 3, 4)
+    daily = mean.resample(time="1D").sum(keep_attrs=True)
     with pytest.raises(InputError, match="a total over 1 day, but .* totals over 6 hours"):
-        periods.check_totals(layout, timeline, daily, "mean=")
+        state.osg.emulate(2, mean=daily, at=daily)
 
 
 def test_real_totals_since_the_start(data):

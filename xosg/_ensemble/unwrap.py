@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xosg._coords import cf
 from xosg._coords.names import is_text, text
 from xosg._ensemble.declared import as_numbers, decoded
 from xosg.errors import InputError
@@ -49,7 +50,7 @@ def _with_plain_coords(data: xr.Dataset) -> xr.Dataset:
         elif old.dtype.kind == "T":
             values = old.values.astype(object).astype(str)
         elif old.dtype.kind in "OSU" and is_text(old.values) and not _is_utf8(old.values):
-            values = np.reshape([text(label) for label in old.values.flat], old.shape)
+            values = cf.storable(old.values)
         else:
             continue
         data = data.assign_coords({name: (old.dims, values, old.attrs)})
