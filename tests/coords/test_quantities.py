@@ -3,6 +3,7 @@
 import pytest
 
 from xosg._coords import cf, quantities
+from xosg.errors import XosgWarning
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,9 @@ def test_totals_are_told_from_rates_and_stores(name, attrs, total):
         ("t", {"cell_methods": "time: range within days time: mean over days"}, True),
         ("t", {"long_name": "2 metre temperature anomaly"}, True),
         ("t", {"long_name": "Diurnal range"}, True),
+        ("tasAnom", {}, True),
+        ("t", {"long_name": "Change in near-surface air temperature"}, True),
+        ("t", {"long_name": "Temperature relative to 1850-1900"}, True),
         ("tas_anom", {"standard_name": "air_temperature"}, True),
         ("tas_anom", {"units_metadata": "temperature: on_scale"}, False),
         ("t", {"long_name": "Anomaly-corrected temperature"}, False),
@@ -73,6 +77,8 @@ def test_a_difference_has_no_offset_whichever_side_says_so(name, attrs, differen
         ("x", {"units": "m", "long_name": "Total precipitation"}, (0, None)),
         ("cc", {"units": "(0 - 1)"}, (0, 1)),
         ("ws", {"units": "knots"}, (0, None)),
+        ("prcp", {"units": "mm/day"}, (0, None)),
+        ("rr", {"units": "K"}, (None, None)),
         ("ws", {}, (None, None)),
         (
             "sf",
@@ -96,3 +102,19 @@ def test_cell_methods_reach_the_state_and_the_members(ds):
     drawn = state.osg.emulate(1)
     assert state.u10_mean.cell_methods == drawn.u10.cell_methods == "time: maximum"
     assert drawn.v10.cell_methods == "time: sum"
+
+
+@pytest.mark.filterwarnings("error::xosg.errors.XosgWarning")
+def test_an_anomaly_that_nothing_marks_is_noticed_when_it_gets_an_offset(ds):
+    x = ds.u10.isel(latitude=slice(2), longitude=slice(2)).drop_attrs(deep=False).rename("x")
+    state = x[:, :4].assign_attrs(units="K").osg.fit(order=0)
+    later = x[:, 4:6].assign_attrs(units="degC")
+    with pytest.warns(XosgWarning, match="x is about 2[678].*temperature: difference"):
+        later.osg.update(state)
+    with pytest.warns(XosgWarning, match="x is about 2[678]"):
+        state.osg.emulate(1, mean=later.mean("number", keep_attrs=True))
+    for right in (
+        later.assign_attrs(units_metadata="temperature: difference"),
+        later.copy(data=later - 273.15),
+    ):
+        assert abs(right.osg.update(state).x_mean[4:] - later.mean("number")).max() < 1e-3

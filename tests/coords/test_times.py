@@ -60,3 +60,8 @@ def test_a_state_goes_on_past_2262(how, name, tmp_path):
         assert text(state.time) == text(data.time)
         assert text(state.osg.emulate(2, time=slice("2265", None)).time) == text(data.time[13:])
         np.testing.assert_allclose(state.x_mean, data.x.mean("member"))
+
+
+def test_a_slice_may_reach_far_beyond_the_record(state):
+    drawn = state.osg.emulate(1, time=slice("2014-01-12", "2300"))
+    np.testing.assert_array_equal(drawn.time, state.time.sel(time="2014-01-12"))

@@ -316,3 +316,9 @@ def test_what_is_remembered_of_one_request_serves_no_other(state):
     for request, drawn in zip(requests, in_turn, strict=True):
         cache._remembered.clear()
         xr.testing.assert_equal(state.osg.emulate(2, seed=1, **request), drawn)
+
+
+def test_a_grid_past_the_memory_is_refused_from_its_sizes(state):
+    grid = {"lat": np.linspace(41, 46, 10**6), "lon": np.linspace(0, 4, 10**6)}
+    with pytest.raises(xosg.errors.TooLargeError, match="1,000,000,000,000 positions"):
+        state.osg.emulate(1, at=grid, chunks="auto")

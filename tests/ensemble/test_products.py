@@ -120,3 +120,31 @@ def test_members_that_are_variables(small, names):
     found = tidy.ensemble(eval(advice, {"ds": ds}))
     assert (found.labels, found.data.u.units) == (names, "m/s")
     np.testing.assert_array_equal(found.data.u, small.u10)
+
+
+def test_a_spread_in_an_update_is_counted_as_it_was_given(early, later):
+    later.u10[0] = later.u10[1:].std("number")
+    with pytest.raises(InputError, match="the one at 4 is the spread"):
+        later.isel(number=slice(None, None, -1)).osg.update(early)
+
+
+def test_a_mean_and_a_spread_that_are_swapped(state, ds):
+    mean, spread = (ds.isel(time=[0]).reduce(of, "number") for of in (np.mean, np.std))
+    mean.u10.attrs["GRIB_dataType"], spread.u10.attrs["GRIB_dataType"] = "em", "es"
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        state.osg.emulate(1, mean=mean, spread=spread)
+        assert not seen
+        state.osg.emulate(1, mean=spread, spread=mean.copy(data=abs(mean)))
+    assert [str(w.message).partition(",")[0] for w in seen] == [
+        "u10 of mean= is an ensemble's spread",
+        "u10 of spread= is an ensemble's mean",
+    ]
+
+
+def test_quantiles_are_not_offered_as_members(small):
+    with pytest.raises(InputError, match="no member dimension") as error:
+        tidy.ensemble(small.quantile([0.1, 0.5, 0.9], "number"))
+    assert "axes" not in error.value.advice
+    with pytest.raises(InputError, match=r"\['90%'\] .* are statistics"):
+        tidy.ensemble(small.assign_coords(number=["a", "b", "90%"]))

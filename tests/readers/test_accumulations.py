@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xosg
+from xosg._cli.arguments import parse
 from xosg._ensemble import tidy
 from xosg._readers.accumulations import deaccumulated
 from xosg.errors import InputError, XosgWarning
@@ -143,3 +144,16 @@ def test_real_totals_since_the_start(data):
     assert amounts.tp.min() >= 0
     for name in ("tp", "e"):
         np.testing.assert_allclose(amounts[name].sum(time), totals[name].isel({time: -1}), 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "which"),
+    [
+        ("a.nc --deaccumulate", True),
+        ("--deaccumulate a.nc", True),
+        ("--deaccumulate tp a.nc", ["tp"]),
+    ],
+)
+def test_the_flag_may_come_before_the_files(words, which):
+    found = parse(f"fit {words} -o state.nc".split())
+    assert (found["files"], found["deaccumulate"]) == (["a.nc"], which)

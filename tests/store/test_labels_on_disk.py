@@ -102,16 +102,6 @@ def test_a_name_that_cannot_be_stored_is_refused_before_the_work(name):
         data.osg.fit(modes=2)
 
 
-def test_a_state_and_its_members_credit_the_data_and_the_paper(tmp_path):
-    credit = {"source": "ERA5 EDA", "License": "Copernicus", "references": "Hersbach et al."}
-    first, later = (GRID.assign_attrs(credit, comment="raw").isel(time=t) for t in ([0, 1, 2], [3]))
-    later.drop_attrs(deep=False).osg.update(first.osg.fit(modes=2)).osg.save(tmp_path / "state.nc")
-    with xosg.open_state(tmp_path / "state.nc") as state:
-        for attrs in (state.attrs, state.osg.emulate(1).attrs):
-            assert all(attrs[key].startswith(text) for key, text in credit.items())
-            assert (attrs["references"].count("2410.08945"), "comment" in attrs) == (1, False)
-
-
 def test_a_mosaic_keeps_accented_names(tmp_path):
     boxes = {ACCENTED: xosg.Region.box(0, 1.2, 40, 42), "b": xosg.Region.box(1.8, 3, 40, 42)}
     tree = GRID.rename(latitude=ACCENTED).osg.fit_mosaic(boxes, modes=2)

@@ -6,6 +6,8 @@ from typing import Any
 
 import xarray as xr
 
+from xosg.errors import XosgWarning
+
 
 class _Accessor:
     """What xarray's decorators would attach, except that its class is imported on first use."""
@@ -21,7 +23,8 @@ class _Accessor:
 def _attach(name: str, class_name: str, *owners: type) -> None:
     for owner in owners:
         if not isinstance(vars(owner).get(name), _Accessor | None):
-            warnings.warn(f"xosg replaces the existing {owner.__name__}.{name}.", stacklevel=1)
+            problem = f"xosg replaces the existing {owner.__name__}.{name}."
+            warnings.warn(XosgWarning(problem), stacklevel=1)
         setattr(owner, name, _Accessor(f"{__name__}.{name}", class_name))
 
 

@@ -11,6 +11,7 @@ from xosg._model.tukey import MARGINALS
 from xosg._statistics.spec import METHODS
 
 _BOX = re.compile(r"\s*[-+]?[\d.]+(\s*[,\s]\s*[-+]?[\d.]+)+\s*")
+_PATH = re.compile(r"(?i)[/\\*?]|\.(nc\d?|gri?b\d?|zarr|zip)$")
 _FILES = "NetCDF, GRIB, Zarr or zip files, or quoted glob patterns"
 _STATE = "a file that xosg fit wrote"
 _REGION = "a name such as ARP, a box WEST,EAST,SOUTH,NORTH, or a GeoJSON, GeoPackage or shapefile"
@@ -94,7 +95,7 @@ def _real_members(add: Callable[..., Any]) -> None:
         nargs="?",
         const=True,
         default=False,
-        type=_names,
+        type=lambda text: _names(text) if text else True,
         metavar="A,B",
         help="turn totals since a forecast's start into amounts for each step: those named, or "
         "else all that are found",
@@ -286,11 +287,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> dict[str, Any]:
-    # argparse would take a box that starts in the west, -10,4,36,44, for an option.
+    # argparse would take a box that starts in the west, -10,4,36,44, for an option, and a file
+    # after --deaccumulate for a variable.
     words: list[str] = []
     for word in argv:
         if words[-1:] == ["--region"] and _BOX.fullmatch(word):
             words[-1] += f"={word}"
+        elif words[-1:] == ["--deaccumulate"] and _PATH.search(word):
+            words[-1:] = ["--deaccumulate=", word]
         else:
             words.append(word)
     return vars(_parser().parse_args(words))

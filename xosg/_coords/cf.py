@@ -15,8 +15,6 @@ _KEPT = ("long_name", "standard_name", "units", "units_metadata", "positive", "a
 # Attributes that a reader would act on, and then drop.
 ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
 _NO_BYTE = "[\ud800-\udc7f\udd00-\udfff]"
-_PROVENANCE = re.compile(r"(?i)source|institution|licen[cs]e|references|attribution|citation|doi")
-_PAPER = "Method: after Song, Khalid and Genton (2024), https://arxiv.org/abs/2410.08945"
 _TEMPERATURE = re.compile(
     r"K|[kK]elvin|°\s?[CF]|(deg(ree)?s?[_ ]?)([KCF]|Celsius|Fahrenheit)|[cC]elsius"
 )
@@ -32,14 +30,6 @@ def global_attributes(title: str, action: str) -> dict[str, Any]:
     from xosg import __version__
 
     return {"Conventions": "CF-1.11", "title": title, "history": f"xosg {__version__}: {action}"}
-
-
-def provenance(attrs: Mapping[Any, Any]) -> dict[str, str]:
-    """The global attributes that credit the data and say how they may be used; and the paper."""
-    kept = {key: text(own) for key, own in attrs.items() if _PROVENANCE.fullmatch(str(key))}
-    if _PAPER not in (references := kept.get("references", "")):
-        kept["references"] = f"{references}\n{_PAPER}".strip()
-    return kept
 
 
 def described(

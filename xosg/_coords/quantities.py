@@ -19,6 +19,8 @@ _DIFFERENCE_WORDS = re.compile(
     r"\b(?<!plus )anom(aly|alies|s)?\b(?! (correct|adjust|based|method|initiali|added))"
     r"|\b(dtr|ssta|t2a|2ta|standard deviation)\b|\b(point|dewpoint|bulb) depression"
     r"|(temperature|diurnal) (range|difference|change|increment|departure|bias(?! (corr|adj)))"
+    r"|\b(change|difference|increase) (in|of) [\w ]*temperature|\bdelta\b"
+    r"|temperature relative to (the )?(\d{4}|pre ?industrial)"
 )
 # ERA5's accumulated variables.
 _TOTAL_NAMES = {
@@ -56,11 +58,12 @@ _FRACTION = re.compile(
     r"|(total|low|medium|high|fraction_of)_cloud_cover"
 )
 _FRACTION_NAMES = {"tcc", "lcc", "mcc", "hcc", "siconc", "cc", "clt", "fal"}
-# ERA5's and CMIP's short names of what is never negative, by the units that they may have.
+# The usual short names of what is never negative, by the units that they may have.
 _UNITS_OF = {
     name: kinds.split(",")
     for kinds, names in {
-        "m,kg m-2,m s-1,kg m-2 s-1": "tp cp lsp sf csf lsf mtpr avg_tprate crr lsrr pr prc prsn",
+        "m,kg m-2,m s-1,kg m-2 s-1": "tp cp lsp sf csf lsf mtpr avg_tprate crr lsrr pr prc prsn "
+        "prAdjust prate prcp precip ppt apcp rr PRECT PRECC PRECL TOT_PREC RAINC RAINNC",
         "m,kg m-2": "tcwv tcw prw tclw tciw tcrw tcsw blh swh shww shts hmax sd sde snd snw",
         "J m-2,W m-2": "ssrd ssrdc fdir cdir tisr uvb rsds rsdt",
         "m s-1": "si10 si100 i10fg fg10 10si 10fg sfcWind sfcWindmax ws ws10 ws100",
@@ -71,10 +74,11 @@ _UNITS_OF = {
     for name in names.split()
 }
 # Names so short that they say what a variable is only together with its units.
-_AMBIGUOUS = {"q", "r", "ws", "cc", "sd", "fal"}
+_AMBIGUOUS = {"q", "r", "ws", "cc", "sd", "fal", "rr", "ppt"}
 
 
 def _words(name: Hashable, attrs: Attrs) -> str:
+    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name))
     said = f"{name} / {attrs.get('standard_name', '')} / {attrs.get('long_name', '')}"
     return re.sub(r"[-_ ]+", " ", said.lower())
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xosg import _options as options
 from xosg._basis.regions import RegionLike
-from xosg._coords import cf
+from xosg._coords import cf, credits
 from xosg._emulate import memory, scheduling
 from xosg._emulate.mean_and_spread import MeanAndSpread, mean_and_spread
 from xosg._emulate.members import generator_of
@@ -54,7 +54,9 @@ def emulate(
     else:
         edges = scheduling.chunk_edges(chunks, layout, grid, count, steps)
         arrays = scheduling.draw_lazily(generator(), about, *edges)
-    return _in_order(_labelled(arrays, target, about, mosaic.first, seed), target, about)
+    drawn = _labelled(arrays, target, about, mosaic.first, seed)
+    drawn.attrs |= credits.joined(mosaic.first.user_attrs, credits.of(mean, spread), credits.PAPER)
+    return _in_order(drawn, target, about)
 
 
 def _labelled(
@@ -82,7 +84,7 @@ def _labelled(
         f"Emulated members of {', '.join(layout.names)}",
         f"drawn with method {state.spec.method}",
     )
-    attrs |= cf.provenance(state.user_attrs) | {"seed": options.seed_attribute(seed)}
+    attrs["seed"] = options.seed_attribute(seed)
     return cf.dataset(variables, coords | layout.level_coords | grid.coords, attrs)
 
 

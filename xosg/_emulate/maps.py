@@ -13,7 +13,7 @@ from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar
 from xosg._coords.weights import Weights, weighted
 from xosg._emulate.target import Target, assembled, by_region, distances
-from xosg._ensemble import periods, tidy
+from xosg._ensemble import periods, products, tidy
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.source import Source, split
 from xosg._ensemble.tidy import Data, Ensemble
@@ -120,15 +120,16 @@ def from_user(
     )
     state.timeline.calendar.check_same(found.calendar, what)
     periods.check_totals(layout, state.timeline, found, what)
+    products.warn_if_swapped(found.data, layout.names, what, is_spread=what is SPREAD)
     source = partial(
         Source.of, found, layout, what=what, same_members=False, differences=what is SPREAD
     )
     points, weights = target.grid_points, None
     if target.weights:
         points, weights = _points_to_read(found, source, mosaic.grid_points, points, what)
-    read = partial(
-        _read_given, source(points), what, layout.fields, found.calendar, found.timestamps
-    )
+    values = source(points)
+    values.warn_of_offsets(layout, state.typical_mean)
+    read = partial(_read_given, values, what, layout.fields, found.calendar, found.timestamps)
     if ddof is not None:
         read = partial(
             _read_spread, read, np.sqrt((layout.members - ddof) / (layout.members - 1)).item()

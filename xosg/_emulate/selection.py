@@ -22,6 +22,12 @@ def _as_numbers(time: Any) -> Any:
     return float(time) if isinstance(time, str) else time
 
 
+def _is_far(time: slice) -> bool:
+    """Whether an end is text of a year that pandas cannot select by."""
+    years = [end[:4] for end in (time.start, time.stop) if isinstance(end, str)]
+    return any(year.isdigit() and not "1678" <= year <= "2261" for year in years)
+
+
 def chosen(
     timeline: Timeline,
     timestamps: ndarray,
@@ -40,6 +46,8 @@ def chosen(
         # pandas cannot select by text past 2262. At this precision, such times become cftime's.
         calendar = replace(calendar, dtype="datetime64[ns]")
     steps = xr.DataArray(np.arange(len(timestamps)), {"time": calendar.times(timestamps)})
+    if isinstance(time, slice) and steps.time.dtype.kind == "M" and _is_far(time):
+        steps = steps.convert_calendar("proleptic_gregorian", use_cftime=True)
     try:
         labels = _as_numbers(time) if timeline.calendar.name == "numbers" else in_utc(time)
         found = np.unique(steps.sel(time=labels).values)

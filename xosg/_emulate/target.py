@@ -56,9 +56,8 @@ def target_of(
         points = np.arange(len(whole))
         points = points if part is whole else whole.point_at[part.cells_in(whole.grid, "the state")]
         return Target(layout, part, fields, points)
-    wanted = Wanted.of(at, axes, state.layout, whole.grid, state.timeline.calendar)
-    if wanted.grid is not None:
-        memory.check_positions(wanted.grid.size)
+    calendar = state.timeline.calendar
+    wanted = Wanted.of(at, axes, state.layout, whole.grid, calendar, memory.check_positions)
     part = _within(whole if wanted.grid is None else _cells_at(mosaic, wanted.grid, region), region)
     weights = Weights.of(whole, part)
     layout = _renamed(layout, whole.grid, wanted)

@@ -21,6 +21,8 @@ ASK_FOR_MEMBERS = (
     )
     + ". If it is an emulation, draw more members."
 )
+# Dimensions along which an ensemble has been summarised.
+_SUMMARY = re.compile(r"(?i)quantile|percentile|statistic|threshold")
 
 
 def _members_as_variables(data: xr.Dataset, names: list[str]) -> list[str]:
@@ -58,7 +60,7 @@ def refuse_without(role: str, finder: Finder, names: list[str], other: str | Non
             and (own.dtype.kind == "m" or cf.is_dated(own.values))
         )
     }
-    unexplained = sorted(str(dim) for dim in used - explained)
+    unexplained = sorted(str(dim) for dim in used - explained if not _SUMMARY.match(str(dim)))
     advice = (
         ASK_FOR_MEMBERS if role == "member" else "A single step needs a scalar time coordinate."
     )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
-from xosg._advice import in_python
+from xosg._advice import in_python, option
 from xosg._ensemble.axes import NAMES
 from xosg._runtime import warn
 from xosg.errors import InputError
@@ -19,17 +19,16 @@ _MARS = {
     **dict.fromkeys(("ep", "fp", "pb", "pd", "efi", "sot"), "probability"),
 }
 _DERIVED = {0: "mean", 1: "mean", 2: "spread", 3: "spread", 4: "spread", 6: "mean"}
-_STATISTIC = (
-    r"mean|average|avg|median|spread|spr|std1?|stde?v|stddev|standard[ _]deviation|variance|var1?"
-    r"|min(?:imum)?|max(?:imum)?|range|sum|pctl"
-)
+_MEAN = re.compile(r"mean|average|avg|median")
+_SPREAD = re.compile(r"spread|spr|std1?|stde?v|stddev|standard[ _]deviation|variance|var1?")
+_STATISTIC = rf"{_MEAN.pattern}|{_SPREAD.pattern}|min(?:imum)?|max(?:imum)?|range|sum|pctl"
 _DECLARED = {
     "cell_methods": rf"\b(?:{'|'.join(NAMES['member'])})\w* ?: *(?:\w+: *)*({_STATISTIC})\b",
     "long_name": rf"\bensemble[ _-]({_STATISTIC})\b",
     "statistic": rf"\bensemble[ _-]({_STATISTIC})\b",
     "history": rf"\bcdo\b.*?\s-?ens({_STATISTIC})[\s,]",
 }
-_LABEL = re.compile(rf"(?i)(ens(emble)?[ _-]?|ge)?({_STATISTIC})")
+_LABEL = re.compile(rf"(?i)(ens(emble)?[ _-]?|ge)?({_STATISTIC}|[\d.]+ ?%|[\d.]+th)")
 
 # Of each member. A few sites give as many over more steps.
 ENOUGH_VALUES = 32
@@ -51,6 +50,18 @@ def stated(data: xr.Dataset, name: Hashable) -> str | None:
     found = (re.search(sign, str(attrs.get(key)), re.I) for key, sign in _DECLARED.items())
     said = next((match[1].lower() for match in found if match), None)
     return _MARS.get(str(attrs.get("GRIB_dataType")), said)
+
+
+def warn_if_swapped(data: xr.Dataset, names: Sequence[str], what: str, *, is_spread: bool) -> None:
+    """Of a mean that its file calls a spread, or the reverse."""
+    for name in names:
+        if (said := stated(data, name)) and (_MEAN if is_spread else _SPREAD).fullmatch(said):
+            warn(
+                f"{name} of " + what + f" is an ensemble's {said}, by its attributes.",
+                advice=f"Give the {'spread' if is_spread else 'mean'} there; is it swapped with "
+                + option("mean" if is_spread else "spread")
+                + "?",
+            )
 
 
 def check_labels(labels: Sequence[object], dim: str) -> None:

@@ -42,6 +42,7 @@ _ANGLE = re.compile(
     rf"([NSEW]?)([-+]?)((?:{_NUMBER})(?:E[-+]\d+)?)"
     rf"(?:[°º](?:({_NUMBER})['′](?:({_NUMBER})(?:\"|″|''))?)?)?([NSEW]?)"
 )
+_SPACED = re.compile(r"(?<![\d.])(\d+)[ :]([0-5]\d(?:\.\d+)?)(?:[ :]([0-5]\d(?:\.\d+)?))?(?!\d)")
 _LAYOUT = "The first row names the columns, as in name,latitude,longitude."
 
 Cells = Sequence[str] | np.ndarray
@@ -90,8 +91,11 @@ def _columns(
 
 
 def _angle(cell: object, role: str, side: str = "") -> float | None:
-    """From 24.5, 24,5, 24.5°N or 24°30'N. The `side` is for a cell that names none."""
-    plain = "".join(str(cell).upper().split()).replace(",", ".").replace("\u2212", "-")
+    """From 24.5, 24,5, 24.5°N, 24°30'N or 24 30 00 N. The `side` is for a cell that names none."""
+    spaced = _SPACED.sub(lambda m: f"{m[1]}°{m[2]}'{m[3] or 0}''", str(cell).replace(",", "."))
+    if re.search(r"[\d.]\s+[\d.]", spaced):
+        return None
+    plain = "".join(spaced.upper().split()).replace("\u2212", "-")
     if not (found := _ANGLE.fullmatch(plain.lstrip("'"))):
         return None
     leading, minus, *parts, trailing = found.groups()

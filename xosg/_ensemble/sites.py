@@ -46,8 +46,7 @@ class Wanted:
         layout: Layout,
         fitted: Grid,
         calendar: Calendar,
-        *,
-        check_count: Callable[[int], None] | None = None,
+        check_count: Callable[[int], None],
     ) -> Self:
         """`check_count` may refuse the number of positions, before any array of them is made."""
         listed = not isinstance(at, _OF_XARRAY)
@@ -69,8 +68,7 @@ class Wanted:
         if time is not None:
             _check_not_a_track(finder, time)
         _check_no_members_along_sites(finder)
-        if check_count:
-            check_count(_count(finder))
+        check_count(_count(finder))
         grid = _grid(finder)
         if time is None:
             if grid is None:

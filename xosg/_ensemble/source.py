@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._advice import in_python
 from xosg._coords import quantities
 from xosg._coords.grids import GridPoints
 from xosg._ensemble import products
@@ -18,7 +19,7 @@ from xosg._ensemble.fills import FillScreen, extremes
 from xosg._ensemble.layout import Layout
 from xosg._ensemble.matching import labels_along, member_order, on_levels
 from xosg._ensemble.tidy import Ensemble
-from xosg._runtime import core_count, single_threaded_blas, threaded_map
+from xosg._runtime import core_count, single_threaded_blas, threaded_map, warn
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -173,12 +174,32 @@ class Source:
         ]
         return replace(self, variables=variables), min(length, 4)
 
-    def check_members(self, sample: ndarray, layout: Layout) -> None:
-        """That none is the others' mean or spread, by a `sample` of the first steps."""
+    def checked(self, layout: Layout) -> tuple["Source", ndarray]:
+        """The same data, if no member is the others' spread; and the first few steps."""
+        source, count = self.with_first_chunk_kept()
         steps = -(-products.ENOUGH_VALUES // len(self.gather.cells))
-        sample = self.read(slice(steps)) if steps > len(sample) else sample
-        last = cache(lambda: self.read(slice(-steps, None)))
-        products.check_values(sample, last, layout.fields, layout.member)
+        sample = source.read(slice(max(steps, count)))
+        last = cache(lambda: source.read(slice(-steps, None)))
+        as_given = np.argsort(self.gather.members)  # the advice counts them so
+        products.check_values(
+            sample[:, as_given], lambda: last()[:, as_given], layout.fields, layout.member
+        )
+        return source, sample[:count]
+
+    def warn_of_offsets(self, layout: Layout, fitted: Callable[[str], float]) -> None:
+        """Of temperatures that the offset of their units takes away from the `fitted` values."""
+        for (quantity, fields), own in zip(layout.slices(), self.gather.conversions, strict=True):
+            if own.offset and np.isfinite(known := fitted(quantity.name)):
+                found = np.nanmedian(self.read(slice(1))[:, :, fields])
+                if abs(found - own.offset - known) < abs(found - known):
+                    warn(
+                        f"{quantity.name} is about {found:.0f} in the state's units, where the "
+                        f"state has about {known:.0f}.",
+                        advice=in_python(
+                            "Correct its units; or, if it is an anomaly, give it the attribute "
+                            "units_metadata='temperature: difference'."
+                        ),
+                    )
 
     def _chunk_edges(self) -> ndarray:
         """The steps at which a chunk of every variable ends."""

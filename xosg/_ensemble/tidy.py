@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xosg._advice import Phrase, in_python, option
-from xosg._coords import cf
+from xosg._coords import cf, credits
 from xosg._coords.grids import Grid
 from xosg._coords.names import is_naming, plain_labels
 from xosg._coords.times import Calendar
@@ -137,6 +137,10 @@ class Ensemble(Gridded):
     @property
     def members(self) -> int:
         return self.data.sizes[self.member] if self.member else 1
+
+    @property
+    def credits(self) -> dict[str, str]:
+        return credits.of(self.data[self.names])
 
     def isel(self, steps: slice | np.ndarray) -> "Ensemble":
         data = self.data.isel({self.time_dim: steps})

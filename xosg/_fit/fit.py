@@ -13,7 +13,7 @@ from xosg import _options as options
 from xosg._advice import Phrase, option
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
 from xosg._basis.regions import RegionLike
-from xosg._coords import cf
+from xosg._coords import credits
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
 from xosg._ensemble import masks, tidy
@@ -99,9 +99,7 @@ def fit_regions(
     inside = np.any([region.inside for region in regions], axis=0)
     points = GridPoints.of(data.grid, inside)
     source = Source.of(data, layout, points, "the data", mask_fills=how.missing == "skip")
-    source, count = source.with_first_chunk_kept()
-    sample = source.read(slice(count))
-    source.check_members(sample, layout)
+    source, sample = source.checked(layout)
     bounds = _bounds(layout, settings.bounds, sample)
 
     def attempt(present: ndarray) -> Mosaic:
@@ -171,7 +169,7 @@ def _empty_state(
         statistics=statistics.empty(spec),
         history=history if settings.history else None,
         stream=stream,
-        user_attrs=cf.provenance(data.data.attrs),
+        user_attrs=credits.joined(data.credits, credits.PAPER),
     )
 
 

@@ -75,7 +75,7 @@ def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
             held[-1].append((theirs_held.timestamps, provisional.series_of(a, batches)))
     sources, lineage = {**first.sources, **second.sources}, first.lineage | second.lineage
     final = replace(ours, states=states, seams=joint, sources=sources, lineage=lineage)
-    return provisional.with_held(final, held)[0]
+    return provisional.with_held(final, held)[0].crediting(second.first.user_attrs)
 
 
 def _check_disjoint(first: State, second: State) -> None:

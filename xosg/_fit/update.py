@@ -61,11 +61,13 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     if not len(steps := _steps_to_add(first, timeline, ensemble.timestamps, overlap)):
         return mosaic
     aligned = on_timeline(migration.upgraded(mosaic), timeline)
-    updated = add_block(aligned, block_of(ensemble, source).isel(steps), how)
+    block = block_of(ensemble, source).isel(steps)
+    block.source.warn_of_offsets(first.layout, first.typical_mean)
+    updated = add_block(aligned, replace(block, source=block.source.checked(first.layout)[0]), how)
     if updated is aligned:
         return mosaic
     migration.announce([first])
-    return updated
+    return updated.crediting(ensemble.credits)
 
 
 def block_of(ensemble: Ensemble, source: Source, present: ndarray | None = None) -> Block:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xosg._advice import axis, in_python
-from xosg._coords import cf, dates, names
+from xosg._coords import cf, credits, dates, names
 from xosg._coords.times import Calendar
 from xosg._ensemble import periods
 from xosg._ensemble.axes import Axes, finder_for
@@ -59,7 +59,8 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     paths = [{part.path for part in own} for own in groups]
     if set().union(*paths) in paths:
         variables = _padded(_on_all_leads(variables) if by_start else variables)
-    merged = _merged(_with_own_levels(variables), static, member).assign_attrs(first.attrs)
+    merged = _merged(_with_own_levels(variables), static, member)
+    merged.attrs |= first.attrs | credits.joined(*(data.attrs for _, data in files))
     for own in beside:
         # No field depends on these, so one that does not fit is left out.
         with suppress(InputError):

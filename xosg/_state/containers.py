@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xosg._coords import cf
+from xosg._coords import cf, credits
 from xosg._coords.grids import GridPoints
 from xosg._state import checks, seams
 from xosg._state.checks import damaged
@@ -38,7 +38,7 @@ def to_nodes(mosaic: Mosaic) -> dict[str, xr.Dataset]:
     if mosaic.names is None:
         return {"/": to_dataset(mosaic.first)}
     root = cf.global_attributes("Mosaic of stochastic generators", "fitted to an ensemble") | HELP
-    root |= cf.provenance(mosaic.first.user_attrs)
+    root |= credits.joined(mosaic.first.user_attrs, credits.PAPER)
     root |= {"xosg_format": mosaic.first.format, "xosg_regions": json.dumps(mosaic.names)}
     nodes = {"/": xr.Dataset(attrs=root), f"/{MAP}": _write_map(mosaic)}
     nodes |= dict(zip(mosaic.paths, map(to_dataset, mosaic.states), strict=True))

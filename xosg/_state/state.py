@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xosg._basis.basis import Basis
+from xosg._coords import credits
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
 from xosg._ensemble.layout import Layout
@@ -81,6 +82,12 @@ class State:
     def steps(self) -> int:
         return self.statistics.anomalies.steps
 
+    def typical_mean(self, name: str) -> float:
+        """The median of a variable's first map, or NaN if there is no history."""
+        if self.history is None or not len(self.history.times):
+            return np.nan
+        return float(np.median(self.history.means[self.layout.names.index(name)].points(np.r_[0])))
+
 
 @dataclass(frozen=True)
 class Seams:
@@ -125,6 +132,15 @@ class Mosaic:
 
     def mapped(self, change: Callable[[State], State]) -> Self:
         return replace(self, states=[change(state) for state in self.states])
+
+    def crediting(self, attrs: Mapping[Any, Any]) -> Self:
+        """With the source, the licence and such of further data, beside its own."""
+
+        def credited(state: State) -> State:
+            own = state.user_attrs
+            return replace(state, user_attrs=own | credits.joined(own, attrs, credits.PAPER))
+
+        return self.mapped(credited)
 
     def without_history(self) -> Self:
         return self.mapped(lambda state: replace(state, history=None))

@@ -165,6 +165,7 @@ def _nodes(read: Callable[[str], xr.Dataset], source: Path) -> dict[str, xr.Data
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+            warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
             root = read("/")
             regions = json.loads(root.attrs.get("xosg_regions", "[]"))
             groups = [f"/{name}" for name in (MAP, *regions) if regions]
