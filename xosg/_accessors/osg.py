@@ -175,6 +175,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
         region: RegionLike = None,
         variables: str | Sequence[str] | None = None,
         at: At | None = None,
+        standalone: bool = False,
         time: Any = None,
         seed: int | None = None,
         match: bool = False,
@@ -203,6 +204,9 @@ class OSGAccessor(JudgingVerbs, Displayed):
             Other positions, other times, or both: sites, a finer grid, or times between the steps.
             A path is a CSV file of sites. The result has the dimensions and labels of `at`, and
             keeps the variance that interpolating members would lose.
+        standalone : bool
+            Draw the sites of `at` from a small model of their own, which is far faster. They have
+            the same law, but other numbers, which depend on which sites are asked for together.
         time : optional
             A label, slice or list, as for ``.sel``.
         seed : int, optional
@@ -246,6 +250,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
             region=region,
             variables=variables,
             at=at,
+            standalone=standalone,
             time=time,
             seed=seed,
             match=match,

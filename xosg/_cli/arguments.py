@@ -224,6 +224,12 @@ def _parser() -> argparse.ArgumentParser:
         help="draw at the sites of a CSV file with the columns name,latitude,longitude, or at the "
         "positions and times of a data file",
     )
+    add(
+        "--standalone",
+        action="store_true",
+        help="draw the sites of --at from a small model of their own: far faster, with the same "
+        "law but other numbers",
+    )
     add("--time-first", action="store_true", help="make time the first dimension, as cdo needs")
     add("--start", help="the first date, such as 2015 or 2015-03-01")
     add("--end", help="the last date")

@@ -51,7 +51,7 @@ class Anomalies:
     ) -> Iterator[tuple[ndarray, ndarray | None]]:
         """As `Model.draw`: what the spread scales, and any part that it does not."""
         if self.stitched:
-            stitched = self.stitched.draw(seed, members, step_indices)
+            stitched = _with_scaled_means(self.stitched).draw(seed, members, step_indices)
             yield from zip(map(self._with_tails, stitched), repeat(None))
             return
         drawn = [
@@ -63,24 +63,15 @@ class Anomalies:
             values = self._with_tails(self._assembled(scaled))
             yield values, None if steady[0] is None else self._assembled(steady)
 
-    def terms(
-        self,
-        seed: int,
-        members: ndarray,
-        timestamps: ndarray,
-        phases: ndarray,
-        segments: list[slice],
-    ) -> Iterator[Terms] | None:
-        """What slow coefficients add to each segment, if any region has them."""
+    def terms(self, seed: int, members: ndarray, segments: list[ndarray]) -> Iterator[Terms] | None:
+        """What slow coefficients add at each segment's timestamps, if any region has them."""
 
         def of_region(region: _Region) -> Iterator[Terms]:
             process, noise = region.model.process, Noise(seed, region.spread_stream, self.dtype)
             if (coefficients := region.model.coefficients) and process.scaling:
-                return coefficients.draw(
-                    noise, members, process.scaling, timestamps, phases, segments
-                )
+                return coefficients.draw(noise, members, process.scaling, segments)
             shape = len(members), len(self.limits), process.loadings.shape[-1]
-            return (no_terms((s.stop - s.start, *shape), self.dtype) for s in segments)
+            return (no_terms(timestamps, shape, self.dtype) for timestamps in segments)
 
         if not any(region.model.coefficients for region in self.regions):
             return None
@@ -119,15 +110,21 @@ class Anomalies:
             ]
         )
 
-    def with_spread_at(self, points: ndarray) -> "Anomalies":
-        """Good only for `scale`, at these of its points, which may repeat."""
+    def with_spread_at(self, points: ndarray, *, usual: bool = False) -> "Anomalies":
+        """Good only for `scale`, and any `usual` ones, at these points, which may repeat."""
         regions, fields = [], np.arange(len(self.limits))
         for region in self.regions:
             place = np.full(self.size, -1)
             place[region.columns] = np.arange(len(place[region.columns]))
             columns = np.flatnonzero(place[points] >= 0)
+            model, own = region.model, place[points[columns]]
             model = replace(
-                region.model, spread=region.model.spread.at(fields, place[points[columns]])
+                model,
+                spread=model.spread.at(fields, own),
+                climatology=model.climatology.at(fields, own) if usual else model.climatology,
+                spread_noise=model.spread_noise.at(fields, own)
+                if usual and model.spread_noise
+                else None,
             )
             regions.append(replace(region, model=model, columns=columns))
         return replace(self, regions=regions, size=len(points))
@@ -184,7 +181,7 @@ def anomalies_of(mosaic: Mosaic, target: Target) -> Anomalies:
     first, fields, needed = mosaic.first, target.fields, by_region(mosaic, target)
     found, stitched, shared = models.models_of(mosaic, needed), None, None
     if seams := models.seam_model(mosaic):
-        stitched = _with_scaled_means(models.stitched(mosaic, seams, found, fields, target.points))
+        stitched = models.stitched(mosaic, seams, found, fields, target.points)
         middle = len(mosaic.states) // 2
         shared = found.get(middle) or models.model_of(mosaic, middle)
     regions, all_fields = [], np.array_equal(fields, np.arange(first.spec.fields))

@@ -27,6 +27,7 @@ def emulate(
     region: RegionLike = None,
     variables: str | Sequence[str] | None = None,
     at: At | None = None,
+    standalone: bool = False,
     time: Any = None,
     seed: int | None = None,
     match: bool = False,
@@ -46,7 +47,9 @@ def emulate(
     layout, grid, steps = target.layout, target.grid_points.grid, len(about.timestamps)
     count = layout.members if members is None else options.whole_number("members", members, 1)
     seed = options.seed(seed)
-    generator = partial(generator_of, mosaic, target, about, seed=seed, match=match)
+    generator = partial(
+        generator_of, mosaic, target, about, seed=seed, match=match, standalone=standalone
+    )
     if chunks is None:
         size = grid.size * sum(q.fields * np.dtype(q.dtype).itemsize for q in layout.quantities)
         with memory.room_for(count, steps, size):

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy import ndarray
@@ -17,6 +18,7 @@ from xosg._coords.times import Timeline
 from xosg._coords.weights import Weights, weighted
 from xosg._emulate.anomalies import Anomalies
 from xosg._emulate.dates import FineTimeline
+from xosg._emulate.standalone import MOST_SERIES, Standalone, standalone
 from xosg._emulate.target import Target
 from xosg._ensemble.source import split
 from xosg._model import bounds
@@ -28,6 +30,9 @@ from xosg._runtime import threaded_map
 from xosg._state.cache import remembered
 from xosg._state.models import fingerprints
 from xosg._state.state import Mosaic
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The draw from which a model's correlations are measured.
 _PROBE_SEED, _PROBE_MEMBERS = 2**64, 16
@@ -46,6 +51,7 @@ class InterpolatedAnomalies:
     timeline: FineTimeline | None  # None if every time is one of the steps
     gain: ndarray | None = None  # (field, position): what restores the variance
     bridge: Bridge | None = None
+    standalone: Standalone | None = None  # drawn in place of the points
 
     def _probe(self, count: int, length: int) -> Iterator[ndarray]:
         """Members at the points, a few at a time. They are the same for every request."""
@@ -94,8 +100,11 @@ class InterpolatedAnomalies:
         self, seed: int, members: ndarray, step_indices: ndarray, runs: ndarray
     ) -> Iterator[tuple[ndarray, ndarray | None]]:
         def copies(tick: int, steps: ndarray) -> ndarray:
-            drawn = self._at_points(_seed_of(seed, tick), members, steps, runs)
-            values = weighted(self.weights.anomaly, drawn)
+            which = _seed_of(seed, tick), members, steps, runs
+            if self.standalone:
+                values = self.standalone.draw(*which)
+            else:
+                values = weighted(self.weights.anomaly, self._at_points(*which))
             return values if self.gain is None else np.multiply(values, self.gain, out=values)
 
         values = self.bridge.draw(step_indices, copies) if self.bridge else copies(0, step_indices)
@@ -104,14 +113,7 @@ class InterpolatedAnomalies:
             scaled, steady = np.split(values[steps], [fields], axis=2)
             yield scaled, steady if steady.size else None
 
-    def terms(
-        self,
-        seed: int,
-        members: ndarray,
-        timestamps: ndarray,
-        phases: ndarray,
-        segments: list[slice],
-    ) -> Iterator[Terms] | None:
+    def terms(self, seed: int, members: ndarray, segments: list[ndarray]) -> Iterator[Terms] | None:
         """These are smooth in time, so they are drawn at the very times, with no bridge."""
 
         def at_positions(terms: Terms) -> Terms:
@@ -123,7 +125,7 @@ class InterpolatedAnomalies:
                 *(weighted(self.weights.variance, part) for part in terms[3:]),
             )
 
-        found = self.source.terms(seed, members, timestamps, phases, segments)
+        found = self.source.terms(seed, members, segments)
         return found and map(at_positions, found)
 
     @cached_property
@@ -131,12 +133,19 @@ class InterpolatedAnomalies:
         """With a point for each weight that is not 0."""
         return self.source.with_spread_at(self.weights.variance.indices)
 
+    @cached_property
+    def _corners(self) -> tuple[Anomalies, "csr_array"]:
+        """With only the points that have any weight in a variance, and those weights."""
+        points = np.unique(self.weights.variance.indices)
+        return self.source.with_spread_at(points, usual=True), self.weights.variance[:, points]
+
     @property
     def reach(self) -> int:
         return self.source.reach
 
     def usual_variance(self, phases: ndarray) -> ndarray:
-        return weighted(self.weights.variance, self.source.usual_variance(phases))
+        corners, weights = self._corners
+        return weighted(weights, corners.usual_variance(phases))
 
     def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         """Each point about a position gives it a scale, and their variances are averaged."""
@@ -159,9 +168,10 @@ class InterpolatedAnomalies:
         share = (step_indices - before).astype(mean.dtype)[:, None, None, None]
 
         def variance(about: ndarray) -> ndarray:
-            means = np.broadcast_to(about, (len(steps), len(self.limits), self.source.size))
-            scales = self.source.usual_scales(seed, members, steps, phases, means)
-            found = weighted(self.weights.variance, np.square(np.concatenate(list(scales))))
+            corners, weights = self._corners
+            means = np.broadcast_to(about, (len(steps), len(self.limits), corners.size))
+            scales = corners.usual_scales(seed, members, steps, phases, means)
+            found = np.concatenate([weighted(weights, np.square(own)) for own in scales])
             if self.timeline is None:
                 return found
             earlier, later = (found[np.searchsorted(steps, own)] for own in (before, after))
@@ -185,7 +195,7 @@ class InterpolatedAnomalies:
 
 
 def interpolated(
-    mosaic: Mosaic, target: Target, source: Anomalies, timeline: Timeline
+    mosaic: Mosaic, target: Target, source: Anomalies, timeline: Timeline, *, alone: bool = False
 ) -> InterpolatedAnomalies:
     """For a target with weights, of whose points `source` gives the anomalies."""
     weights, fine = target.weights, timeline if isinstance(timeline, FineTimeline) else None
@@ -201,7 +211,14 @@ def interpolated(
 
     what = target.fields, weights, ticks
     gain, bridge = remembered(what, fingerprints(mosaic), measure, 32 * target.size)
-    return replace(plain, gain=gain, bridge=bridge)
+    own = None
+    if alone:
+        what_alone = "standalone", target.fields, weights, target.grid_points.vectors
+        derive = partial(standalone, source, target)
+        own = remembered(
+            what_alone, fingerprints(mosaic), derive, 256 * min(target.size, MOST_SERIES) ** 2
+        )
+    return replace(plain, gain=gain, bridge=bridge, standalone=own)
 
 
 def _seed_of(seed: int, tick: int) -> int:

@@ -94,10 +94,10 @@ class MemberGenerator:
             else (known_scale[steps, None] for steps in segments)
         )
         drawn = source.draw(self.seed, members, step_indices, timeline.runs)
-        terms = source.terms(self.seed, members, timestamps, phases, segments)
+        terms = source.terms(self.seed, members, [timestamps[steps] for steps in segments])
         for steps, (values, steady), scale in zip(segments, drawn, scales, strict=True):
             if terms:
-                next(terms).add_to(values, mean[steps, None])
+                next(terms).add_to(values, mean[steps, None], timestamps[steps], phases[steps])
             values *= scale
             if steady is not None:
                 values += steady
@@ -141,8 +141,19 @@ class MemberGenerator:
 
 
 def generator_of(
-    mosaic: Mosaic, target: Target, about: MeanAndSpread, *, seed: int, match: bool = False
+    mosaic: Mosaic,
+    target: Target,
+    about: MeanAndSpread,
+    *,
+    seed: int,
+    match: bool = False,
+    standalone: bool = False,
 ) -> MemberGenerator:
+    if standalone and not target.weights:
+        raise InputError(
+            option("standalone", True) + " draws sites without their region, but none are given.",
+            advice="Give them with " + option("at") + ".",
+        )
     if match and (mosaic.first.spec.is_paper or about.spread is None):
         raise InputError(
             option("match", True)
@@ -161,8 +172,10 @@ def generator_of(
     for fault in notes.faults(states, [region.model for region in at_points.regions]):
         emit(fault)
     notes.warn_if_short(mosaic)
-    anomalies = (
-        interpolated(mosaic, target, at_points, about.timeline) if target.weights else at_points
-    )
     size = max(sum(state.spec.fields * len(state.grid_points) for state in states), target.size)
+    anomalies: Anomalies | InterpolatedAnomalies = at_points
+    if target.weights:
+        anomalies = interpolated(mosaic, target, at_points, about.timeline, alone=standalone)
+        if anomalies.standalone:
+            size = max(target.size, len(target.fields) * len(target.points) // 4)
     return MemberGenerator(anomalies, target.layout, target.grid_points, seed, match, size)

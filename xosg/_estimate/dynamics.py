@@ -7,9 +7,10 @@ from numpy import ndarray
 
 from xosg._estimate.law import latent_autocorrelation, latent_correlation
 from xosg._estimate.pointwise import PointCorrelations
-from xosg._estimate.yule_walker import LEAST_RIDGE, scalar_processes, scaled, yule_walker
+from xosg._estimate.processes import scalar_processes, scaled
 from xosg._model.tukey import Tukey
 from xosg._model.var import UNSTABLE, Mixture, Process
+from xosg._model.yule_walker import LEAST_RIDGE, yule_walker
 from xosg._numerics.arrays import ratio
 from xosg._statistics.moments import short_record_weight
 from xosg._statistics.products import Products

@@ -4,11 +4,12 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._estimate.yule_walker import upper_factor, var_of
+from xosg._estimate.processes import upper_factor
 from xosg._model.model import AnomalyProcess
 from xosg._model.residual import WhiteResidual
 from xosg._model.spread import ResidualSpread
 from xosg._model.var import Var
+from xosg._model.yule_walker import var_of
 from xosg._statistics.paper import PaperSums, pooled_transform, slepian_variance
 from xosg._statistics.spec import ModelSpec
 

@@ -7,7 +7,7 @@ import scipy
 from numpy import ndarray
 
 from xosg._estimate import vecchia
-from xosg._estimate.yule_walker import upper_factor
+from xosg._estimate.processes import upper_factor
 from xosg._model.model import AnomalyProcess
 from xosg._model.residual import LocalResidual
 from xosg._model.stitch import SeamModel, StitchedProcess

@@ -14,11 +14,11 @@ from numpy import ndarray
 from xosg._estimate import slow_evidence as evidence
 from xosg._estimate import time_scales
 from xosg._estimate.dynamics import FastPart, without_slow_part
+from xosg._estimate.processes import constant_precision
 from xosg._estimate.residual import SlowShares
 from xosg._estimate.slow_evidence import FEWEST_STEPS, Covariances, FastFit
 from xosg._estimate.time_scales import MOST_SLOW, Bands
 from xosg._estimate.windowing import Windowing
-from xosg._estimate.yule_walker import constant_precision
 from xosg._model import lattice
 from xosg._model.slow import SlowModes
 from xosg._numerics import runs

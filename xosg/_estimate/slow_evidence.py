@@ -14,12 +14,12 @@ from numpy import ndarray
 from xosg._estimate.dynamics import FastPart, LatentCorrelations
 from xosg._estimate.law import latent_autocorrelation
 from xosg._estimate.pointwise import PointCorrelations
+from xosg._estimate.processes import autocovariances
 from xosg._estimate.residual import SlowShares, fast_residual
 from xosg._estimate.slepian_part import SlepianPart
 from xosg._estimate.spread import SpreadMoments, attenuation_over
 from xosg._estimate.time_scales import Bands, bands
 from xosg._estimate.windowing import Windowing, windowing_of
-from xosg._estimate.yule_walker import autocovariances
 from xosg._model.noise import Noise, Use
 from xosg._model.tukey import Tukey
 from xosg._numerics import runs

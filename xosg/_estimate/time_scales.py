@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
+from xosg._estimate.processes import constant_precision, scalar_processes
 from xosg._estimate.windowing import Windowing
-from xosg._estimate.yule_walker import constant_precision, scalar_processes
 from xosg._model import lattice
 
 # Slow parts take at most this much of what the first lags allow them, so that a VAR is left.

@@ -94,35 +94,57 @@ class SlowScaling(Arrays):
         return np.sqrt(self.kept * self.restoring(spacings / self.steps_a_day))
 
 
-class Terms(NamedTuple):
-    """What is added to e at some steps, as a function of the mean, so that it can be interpolated.
+def knots_of(timestamps: ndarray) -> ndarray:
+    """The days of the knots on either side of these times."""
+    before = (timestamps // (KNOT_DAYS * DAY)).astype(np.int64)
+    return np.union1d(before, before + 1) * KNOT_DAYS
 
-    With x = mean − centre, that is offset + slope · x, whose variance is v₀ + 2 v₁ x + v₂ x².
+
+class Terms(NamedTuple):
+    """What is added to e, as a function of the mean, so that it can be interpolated in space.
+
+    With x = mean − centre, that is offset + slope · x, whose variance is v₀ + 2 v₁ x + v₂ x². Each
+    is slow, or slow times the hour's waves, so it is held at knots, as
+    (knot, wave, member or 1, field, point).
     """
 
-    offset: ndarray  # (time, member, field, point)
+    offset: ndarray
     slope: ndarray
-    centre: ndarray  # (time, 1, field, point), as are the rest
+    centre: ndarray
     v0: ndarray
     v1: ndarray
     v2: ndarray
 
-    def add_to(self, values: ndarray, mean: ndarray) -> None:
-        """Turn e into e′, in place. The terms are used up."""
-        x = mean - self.centre
-        added = np.maximum(self.v0 + x * (2 * self.v1 + x * self.v2), 0)
-        total = np.multiply(self.slope, x, out=self.slope)
-        total += self.offset
+    def add_to(self, values: ndarray, mean: ndarray, timestamps: ndarray, phases: ndarray) -> None:
+        """Turn e (time, member, field, point) into e′, in place."""
+        lines = np.maximum(
+            1 - np.abs(timestamps[:, None] / DAY - knots_of(timestamps)) / KNOT_DAYS, 0
+        )
+        hour = calendar_covariates(phases)[:, DRAWN[:-1]]
+        waves = {1: hour[:, :1], 3: hour, 9: (hour[:, :, None] * hour[:, None]).reshape(-1, 9)}
+        offset, total, centre, v0, v1, v2 = (
+            np.tensordot(
+                (lines[:, :, None] * waves[maps.shape[1]][:, None]).astype(maps.dtype), maps
+            )
+            for maps in self
+        )
+        x = mean - centre
+        added = np.maximum(v0 + x * (2 * v1 + x * v2), 0)
+        total *= x
+        total += offset
         if (added > _MOST_SHARE).any():
             total *= np.sqrt(_MOST_SHARE / np.maximum(added, _MOST_SHARE))
         values *= np.sqrt(1 - np.minimum(added, _MOST_SHARE))
         values += total
 
 
-def no_terms(shape: tuple[int, int, int, int], dtype: np.dtype) -> Terms:
-    """Those that leave e (time, member, field, point) as it is."""
-    zeros = np.zeros((shape[0], 1, *shape[2:]), dtype)
-    return Terms(np.zeros(shape, dtype), np.zeros(shape, dtype), *[zeros] * 4)
+def no_terms(timestamps: ndarray, shape: tuple[int, int, int], dtype: np.dtype) -> Terms:
+    """Those that leave e as it is, for this (member, field, point)."""
+    knots, sizes = (
+        len(knots_of(timestamps)),
+        [(3, shape[0]), (1, shape[0]), (3, 1), (9, 1), (3, 1), (1, 1)],
+    )
+    return Terms(*(np.zeros((knots, *own, *shape[1:]), dtype) for own in sizes))
 
 
 @dataclass(frozen=True)
@@ -159,32 +181,18 @@ class SlowCoefficients(Arrays):
         )
 
     def draw(
-        self,
-        noise: Noise,
-        members: ndarray,
-        scaling: SlowScaling,
-        timestamps: ndarray,
-        phases: ndarray,
-        segments: list[slice],
+        self, noise: Noise, members: ndarray, scaling: SlowScaling, segments: list[ndarray]
     ) -> Iterator[Terms]:
-        """The terms for each segment of these times.
-
-        All that is slow is worked out at knots, with straight lines between. Only the hour is
-        taken at each step, so each term is one small product of weights in time with maps.
-        """
-        times = [timestamps[steps] / DAY for steps in segments]
-        before = [(own // KNOT_DAYS).astype(np.int64) for own in times]
-        knots = [np.union1d(own, own + 1) * KNOT_DAYS for own in before]
+        """The terms for each segment's timestamps."""
+        knots = [knots_of(timestamps) for timestamps in segments]
         drawn = self._at_knots(noise.key(Use.COEFFICIENTS, members), knots)
-        for steps, own, days, beta in zip(segments, times, knots, drawn, strict=True):
+        for days, beta in zip(knots, drawn, strict=True):
             year_phases = days / scaling.days_a_year
             amplitude = scaling.amplitude(year_phases)
             yield self._terms(
                 beta,
                 amplitude if self.fields is None else amplitude[:, self.fields],
                 calendar_covariates(np.c_[0 * days, year_phases])[:, : SEASON.stop],
-                np.maximum(1 - np.abs(own[:, None] - days) / KNOT_DAYS, 0),
-                calendar_covariates(phases[steps])[:, DRAWN[:-1]],
             )
 
     def _at_knots(self, key: Key, knots: list[ndarray]) -> Iterator[ndarray]:
@@ -211,33 +219,24 @@ class SlowCoefficients(Arrays):
                 held[rows], weights[:, rows] = nodes, shares
             yield np.tensordot(weights, values, axes=1).reshape(len(days), *shape)
 
-    def _terms(
-        self, beta: ndarray, amplitude: ndarray, season: ndarray, lines: ndarray, hour: ndarray
-    ) -> Terms:
-        """`season` (knot, wave) and `hour` (time, wave) are each 1, a cosine and a sine."""
+    def _terms(self, beta: ndarray, amplitude: ndarray, season: ndarray) -> Terms:
+        """`season` (knot, wave) is 1, a cosine and a sine, as the hour's waves are."""
         dtype, covariance = beta.dtype, self.covariance.astype(beta.dtype, copy=False)
-
-        def in_time(waves: ndarray, maps: ndarray) -> ndarray:
-            """From maps (knot, wave, ...) to (time, member or 1, field, point)."""
-            weights = (lines[:, :, None] * waves[:, None]).astype(dtype)
-            return np.tensordot(weights, maps, axes=2).reshape(len(lines), -1, *beta.shape[-2:])
-
         # Each covariate, less any part of the mean, as (knot, wave of the hour, coefficient, ...).
-        q = np.empty((len(season), hour.shape[1], *covariance.shape[1:]), dtype)
+        q = np.empty((len(season), 3, *covariance.shape[1:]), dtype)
         q[:, 0] = np.tensordot(season, self.covariates[:, : SEASON.stop], axes=(1, 1))
         q[:, 1:] = self.covariates[:, HOUR].swapaxes(0, 1)
-        of_mean, ones = self.covariates[-1, MEAN].astype(dtype), hour[:, :1]
+        of_mean = self.covariates[-1, MEAN].astype(dtype)
         centre = ratio(-q[:, :, -1], of_mean)
         amplitude = amplitude.astype(dtype)[:, None, :, None]
         q, gain = q[:, :, :-1] * amplitude[:, None], of_mean * amplitude
         with_each = np.einsum("nwkfp,klfp->nwlfp", q, covariance[:-1])
         squares = np.einsum("nwkfp,nvkfp->nwvfp", with_each[:, :, :-1], q)
-        pairs = (hour[:, :, None] * hour[:, None]).reshape(len(hour), -1)
         return Terms(
-            offset=in_time(hour, np.einsum("nwkfp,nmkfp->nwmfp", q, beta[:, :, :-1])),
-            slope=in_time(ones, (beta[:, :, -1] * gain)[:, None]),
-            centre=in_time(hour, centre),
-            v0=in_time(pairs, squares.reshape(len(q), pairs.shape[1], -1)),
-            v1=in_time(hour, with_each[:, :, -1] * gain),
-            v2=in_time(ones, covariance[-1, -1] * gain**2),
+            offset=np.einsum("nwkfp,nmkfp->nwmfp", q, beta[:, :, :-1]),
+            slope=(beta[:, :, -1] * gain)[:, None],
+            centre=centre[:, :, None],
+            v0=squares.reshape(len(q), -1, 1, *q.shape[-2:]),
+            v1=(with_each[:, :, -1] * gain)[:, :, None],
+            v2=(covariance[-1, -1] * gain**2)[:, None],
         )

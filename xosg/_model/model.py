@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
-from operator import imul
+from operator import iadd, imul
 from typing import Self
 
 import numpy as np
@@ -79,10 +79,7 @@ class AnomalyProcess(Arrays):
 
         The VAR is stationary, unless it is to start afresh at each of the runs `restarts`.
         """
-        normals = simulate(self.var, noise, Use.INNOVATION, members, step_indices, restarts)
-        if self.slow:
-            slow = self.slow.draw(noise, members, step_indices, self.scaling)
-            normals = map(np.add, normals, slow)
+        normals = self.normals(noise, members, step_indices, restarts)
         values: Iterator[ndarray] = map(self._on_points, map(self.tukey.forward, normals))
         if isinstance(self.residual, LocalResidual):
             values = self.residual.added_to(values, noise, members, step_indices, self.scaling)
@@ -93,6 +90,15 @@ class AnomalyProcess(Arrays):
             factors = factors if self.fields is None else factors[:, :, self.fields]
             values = map(imul, values, (factors[steps] for steps in segment_slices(step_indices)))
         return values
+
+    def normals(
+        self, noise: Noise, members: ndarray, step_indices: ndarray, restarts: ndarray | None = None
+    ) -> Iterator[ndarray]:
+        """Those behind the coefficients, (time, member, entry): the VAR and any slow part."""
+        fast = simulate(self.var, noise, Use.INNOVATION, members, step_indices, restarts)
+        if not self.slow:
+            return fast
+        return map(iadd, fast, self.slow.draw(noise, members, step_indices, self.scaling))
 
     def _on_points(self, coefficients: ndarray) -> ndarray:
         """Equation 2, from (time, member, entry)."""

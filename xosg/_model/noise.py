@@ -98,6 +98,14 @@ class Noise:
         return np.random.SeedSequence(self.seed, spawn_key=(self.region, use, int(member), *place))
 
 
+class AddressedNoise(Noise):
+    """For a small process, where seeding a stream for each segment would be most of the work."""
+
+    def segments(self, use: Use, member: int, segments: ndarray, size: int) -> ndarray:
+        steps = (segments[:, None] * SEGMENT + np.arange(SEGMENT)).ravel()
+        return self.key(use, np.array([member])).normals(0, steps, size)[0]
+
+
 def segment_slices(step_indices: ndarray) -> list[slice]:
     """The sorted positions, grouped by the segment that holds them."""
     cuts = np.r_[0, np.flatnonzero(np.diff(step_indices // SEGMENT)) + 1, len(step_indices)]

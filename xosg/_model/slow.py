@@ -55,6 +55,15 @@ class SlowModes(Arrays):
                 mixed *= self._by_entry(scaling.at_steps(step_indices[part]))[:, None]
             yield mixed
 
+    def covariance(self, scale: int, vectors: ndarray) -> ndarray:
+        """Vᵀ (LᵀL + Rᵀ S R) V, for one time scale and vectors V (entry, vector)."""
+        mixing = matrix_root(self.strengths[scale])
+        mixed = mixing @ (self.remainder @ vectors).reshape(len(mixing), -1)
+        factor = np.vstack(
+            [self.leading_patterns[scale] @ vectors, mixed.reshape(-1, vectors.shape[1])]
+        )
+        return factor.T @ factor
+
     def _by_entry(self, factors: ndarray) -> ndarray:
         """From (..., field) to (..., entry)."""
         modes = self.remainder.shape[1] // factors.shape[-1]

@@ -100,6 +100,16 @@ class Stitch:
                 change = spatial((source @ by_point)[None])[0]
                 kernels.add_by_time(change, self.rows, ones, out[start : start + SEGMENT], field)
 
+    def on_inputs(self, weights: ndarray) -> ndarray:
+        """From weights (field, sum, point) on the stitched points to those on the inputs."""
+        found = np.zeros((*weights.shape[:2], self.sources[0].shape[1]))
+        found[..., self.columns] = weights
+        for field, (spatial, source) in enumerate(zip(self.filters, self.sources, strict=True)):
+            on_changes = np.zeros((1, weights.shape[1], len(spatial.parents)))
+            on_changes[0][:, self.rows] = weights[field]
+            found[field] += spatial.on_shocks(on_changes)[0, :, 0] @ source
+        return found
+
 
 @dataclass(frozen=True)
 class StitchedProcess:

@@ -15,7 +15,7 @@ from xosg._numerics.stored import Arrays, stored
 
 MARGINALS = ("tukey_h", "tukey_gh", "gaussian")
 # The fourth moment ends at h = 1/4.
-_LARGEST_H = 0.2499
+LARGEST_H = 0.2499
 # A skewness of 33, which no mode of a real field has come near.
 LARGEST_G = 1.5
 # Below this g²/2(1 − nh), the closed form of a moment cancels, and its series is used.
@@ -144,6 +144,11 @@ def unit_variance(g: ndarray, h: ndarray) -> ndarray:
     return raw_moment(2, g, h) - raw_moment(1, g, h) ** 2
 
 
+def linear_share(g: ndarray, h: ndarray) -> ndarray:
+    """Corr(τ(Z), Z)², where E Z τ(Z) = exp(g² / 2(1 − h)) / (1 − h)^{3/2}."""
+    return np.exp(g**2 / (1 - h)) / (1 - h) ** 3 / unit_variance(g, h)
+
+
 def skewness(g: ndarray, h: ndarray) -> ndarray:
     """μ₃ / σ³ of τ(Z)."""
     m1, m2, m3 = (raw_moment(n, g, h) for n in (1, 2, 3))
@@ -180,7 +185,7 @@ def exact_h(kappa: ndarray, g: ndarray) -> ndarray:
 
     κ^(−2/5) is solved for, since by `kurtosis` it is nearly linear in h.
     """
-    return _solve(lambda h: -(kurtosis(g, h) ** -0.4), -(np.maximum(kappa, 1) ** -0.4), _LARGEST_H)
+    return _solve(lambda h: -(kurtosis(g, h) ** -0.4), -(np.maximum(kappa, 1) ** -0.4), LARGEST_H)
 
 
 def taylor_h(kappa: ndarray) -> ndarray:

@@ -64,6 +64,16 @@ class Var(Arrays):
     def observe(self, x: ndarray) -> ndarray:
         return x
 
+    def responses(self, vectors: ndarray) -> ndarray:
+        """M (lag, shock, vector), such that x_t V = Σ_j z_{t−j} M_j for the normals z.
+
+        M_j = F R_j, with R_0 = V and R_j = Σ_p Φ_pᵀ R_{j−p}.
+        """
+        found, phi = [vectors], self.phi.astype(vectors.dtype).swapaxes(1, 2)
+        for _ in range(self.burn_in if self.order else 0):
+            found.append(sum(a @ r for a, r in zip(phi, reversed(found), strict=False)))
+        return self.factor.astype(vectors.dtype) @ np.stack(found)
+
     def phi_and_innovation(self) -> tuple[ndarray, ndarray]:
         """Φ and K."""
         factor = self.factor.astype(float)
@@ -145,6 +155,13 @@ class Mixture(Arrays):
 
     def observe(self, x: ndarray) -> ndarray:
         return (x.reshape(-1, self.size) @ self.mixing).reshape(x.shape)
+
+    def responses(self, vectors: ndarray) -> ndarray:
+        """As `Var.responses`: each source's own response to a shock, times its part in x V."""
+        own = np.zeros((1, self.order + self.burn_in + 1, self.size))
+        own[0, self.order] = np.sqrt(self.variance)
+        self.advance(own, self.order, own.shape[1])
+        return own[0, self.order :, :, None] * (self.mixing @ vectors)
 
     def phi_and_innovation(self) -> tuple[ndarray, ndarray]:
         """Φ_p = Mᵀ diag(φ_p) M⁻ᵀ and K = Mᵀ diag(σ²) M."""

@@ -35,6 +35,16 @@ class Filter(Arrays):
         kernels.colour(shocks, self.mixing, self.parents, self.weights, out)
         return out
 
+    def on_shocks(self, weights: ndarray) -> ndarray:
+        """From weights (field, sum, point) on x to those on the shocks, (field, sum, shock, point).
+
+        From the last point to the first, each passes its weight on to its parents.
+        """
+        total = np.concatenate([weights, 0 * weights[..., :1]], axis=-1).transpose(2, 0, 1).copy()
+        for point in reversed(range(len(self.parents))):
+            total[self.parents[point]] += self.weights[:, point].T[..., None] * total[point]
+        return np.einsum("pfs,pfg->fsgp", total[:-1], self.mixing)
+
     def ancestors(self, points: ndarray) -> ndarray:
         """These points and all that they depend on, in order."""
         needed = np.zeros(len(self.parents) + 1, bool)

@@ -1,4 +1,4 @@
-"""From autocorrelations to an autoregression, and back (Brockwell and Davis, 1991)."""
+"""Scalar autoregressions, and the covariances of any process (Brockwell and Davis, 1991)."""
 
 from dataclasses import replace
 
@@ -6,29 +6,12 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from xosg._model.var import FORGOTTEN, UNSTABLE, Mixture, Process, Var, decay
+from xosg._model.var import Mixture, Process
+from xosg._model.yule_walker import joint_factor
 from xosg._numerics.arrays import matrix_root
 
-# Correlations nearer to singular than this give coefficients that float32 cannot carry.
-LEAST_RIDGE = 1e-4
 # A scalar process' partial correlation at lag 1 is at most this, so it forgets in 500 steps.
 _STRONGEST_FIRST = 0.98
-
-
-def var_of(phi: ndarray, factor: ndarray) -> Var:
-    """With the number of steps after which it forgets a start."""
-    sizes = decay(phi)
-    return Var(phi, factor, UNSTABLE if len(phi) and sizes[-1] > FORGOTTEN else len(sizes) - 1)
-
-
-def _joint_factor(lagged: ndarray) -> tuple[ndarray, int]:
-    """The upper Cholesky factor for consecutive steps, oldest first, and whether there is none."""
-    size = lagged.shape[-1]
-    blocks = np.zeros((len(lagged), size, len(lagged), size))
-    for row, column in zip(*np.tril_indices(len(lagged)), strict=True):
-        blocks[row, :, column] = lagged[row - column]
-    joint = blocks.reshape(len(lagged) * size, -1)
-    return scipy.linalg.lapack.dpotrf(joint.T, overwrite_a=True, clean=False)
 
 
 def constant_precision(lagged: ndarray) -> ndarray:
@@ -38,28 +21,9 @@ def constant_precision(lagged: ndarray) -> ndarray:
     That is still a covariance as long as S ≤ (JᵀT⁻¹J)⁻¹.
     """
     stacked = np.tile(np.eye(lagged.shape[-1]), (len(lagged), 1))
-    factor = _joint_factor(lagged)[0]
+    factor = joint_factor(lagged)[0]
     white = scipy.linalg.solve_triangular(factor, stacked, trans="T", check_finite=False)
     return white.T @ white
-
-
-def yule_walker(lagged: ndarray) -> Var | None:
-    """The VAR with these autocorrelations, or None if no process has them (by a margin).
-
-    The correlation of (x_{t−P}, ..., x_t) is block Toeplitz. If its Cholesky factor is
-    [[A, B], [0, C]], with C for x_t, then A⁻¹B regresses x_t on its past and CᵀC is what is left.
-    """
-    size = lagged.shape[-1]
-    factor, failed = _joint_factor(lagged)
-    if failed or factor.diagonal().min() ** 2 < LEAST_RIDGE / 2:
-        return None
-    solution = factor[:-size, -size:]
-    if len(solution):
-        solution = scipy.linalg.solve_triangular(
-            factor[:-size, :-size], solution, check_finite=False
-        )
-    phi = solution.reshape(-1, size, size)[::-1].transpose(0, 2, 1)
-    return var_of(phi, np.triu(factor[-size:, -size:]))
 
 
 def scalar_processes(
