@@ -10,6 +10,7 @@ from xosg._model import tukey
 from xosg._model.tukey import Tukey
 from xosg._numerics.arrays import ratio
 from xosg._runtime import threaded_map
+from xosg._statistics.members import population_moments
 from xosg._statistics.products import Products
 from xosg._statistics.spec import ModelSpec
 
@@ -35,24 +36,6 @@ def tukey_law(spec: ModelSpec, products: Products, near_bound: ndarray) -> Tukey
         h = tukey.exact_h(kappa, g)
     free = np.repeat(1 - near_bound, len(spec.basis))
     return Tukey.with_variance(variance, g * free, h * free)
-
-
-def population_moments(m2_squared: ndarray, m4: ndarray, members: int) -> tuple[ndarray, ndarray]:
-    """σ⁴ and μ₄ of the law that members are drawn from, from means of their m₂² and m₄.
-
-    E m₂² = (R−1)/R³ [(R−1) μ₄ + (R²−2R+3) σ⁴] and E m₄ = (R−1)/R³ [(R²−3R+3) μ₄ + 3(2R−3) σ⁴],
-    by expanding the powers of R independent values.
-    Below four members the two say the same, and the law is taken to have a normal's kurtosis.
-    """
-    r = members
-    if r < 4:
-        sigma4 = m2_squared * r**2 / (r**2 - 1)
-        return sigma4, 3 * sigma4
-    system = (
-        (r - 1) / r**3 * np.array([[r**2 - 2 * r + 3, r - 1], [3 * (2 * r - 3), r**2 - 3 * r + 3]])
-    )
-    sigma4, mu4 = np.tensordot(np.linalg.inv(system), np.stack([m2_squared, m4]), axes=1)
-    return sigma4, mu4
 
 
 def correlation(law: Tukey, latent: ndarray) -> ndarray:

@@ -21,7 +21,6 @@ from xosg._estimate.time_scales import MOST_SLOW, Bands
 from xosg._estimate.windowing import Windowing
 from xosg._model import lattice
 from xosg._model.slow import SlowModes
-from xosg._numerics import runs
 from xosg._numerics.arrays import matrix_root, ratio
 from xosg._statistics.moments import MomentSums
 
@@ -57,7 +56,7 @@ def slow_part(fit: FastFit, sums: MomentSums) -> tuple[FastPart, SlowModes | Non
     Shares are fitted with an autoregression in place of each series' fast part. The VAR is then
     fitted again, and the difference between the two corrects a second round.
     """
-    if sums.steps - runs.length(sums.inherited.runs) < FEWEST_STEPS:
+    if sums.length < FEWEST_STEPS:
         return fit.whole, None, {}
     windowing, observed, kept = evidence.observed_windows(fit, sums)
     lags, fields = windowing.by_lag.shape[1], fit.spec.fields

@@ -90,7 +90,9 @@ def observed_windows(fit: FastFit, sums: MomentSums) -> tuple[Windowing, Covaria
     spec, totals = fit.spec, windows.totals(sums.windows, fit.spec.smooth_patterns)
     step_indices = runs.steps_in(runs.without(sums.runs, sums.inherited.runs))
     lags = max(int(_LAGS_A_BURN_IN * fit.whole.var.burn_in), _FEWEST_LAGS, spec.order + 1)
-    windowing = windowing_of(step_indices, totals.count, lags, int(np.ptp(sums.runs)) + 1)
+    # Forecasts with more members count as more steps than they have.
+    counted = totals.count * (len(step_indices) / (sums.steps - runs.length(sums.inherited.runs)))
+    windowing = windowing_of(step_indices, counted, lags, runs.longest_record(sums.runs))
     m2, levels = fit.spread.m2.sum(axis=1), windowing.levels
     scale = np.sqrt(ratio(m2, m2 - sums.inherited.m2.sum(axis=0), 1))
     by_pattern = np.repeat(scale, len(spec.patterns))

@@ -11,6 +11,7 @@ import scipy
 from numpy import ndarray
 
 from xosg._model import lattice
+from xosg._numerics import runs
 from xosg._statistics.windows import window_of
 
 # The lattices. One of 8 steps would add nothing that those of 4 and 16 cannot give.
@@ -41,7 +42,7 @@ def windowing_of(step_indices: ndarray, counted: ndarray, lags: int, record: int
     What stays through all of them is taken for a constant, unless the `record` is over twice as
     long: then it is taken to fade soon after.
     """
-    span = int(step_indices[-1] - step_indices[0]) + 1
+    span = runs.longest_record(runs.runs_of(step_indices))
     longest = lattice.CONSTANT if record <= 2 * span else next(s for s in _SPACINGS if s >= span)
     spacings = [*(s for s in _SPACINGS if 3 * s <= span), longest]
     nodes = [lattice.neighbours(step_indices, spacing) for spacing in spacings]

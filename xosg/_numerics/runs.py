@@ -4,6 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 NONE = np.empty((0, 2), np.int64)
+# Forecasts that start a minute apart are summed this many step indices apart.
+APART = 2**28
 
 
 def runs_of(step_indices: ndarray) -> ndarray:
@@ -51,6 +53,12 @@ def with_unbroken_past(step_indices: ndarray, lag: int) -> ndarray:
 
 def length(runs: ndarray) -> int:
     return int((runs[:, 1] - runs[:, 0] + 1).sum())
+
+
+def longest_record(runs: ndarray) -> int:
+    """The steps from first to last, gaps and all: of the record, or of its longest forecast."""
+    firsts = np.r_[True, runs[1:, 0] - runs[:-1, 1] > APART // 2][: len(runs)]
+    return int((runs[np.roll(firsts, -1), 1] - runs[firsts, 0]).max(initial=-1)) + 1
 
 
 def steps_in(runs: ndarray) -> ndarray:

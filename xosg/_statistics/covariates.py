@@ -69,6 +69,8 @@ class Dates(NamedTuple):
 def add(first: CovariateSums | None, second: CovariateSums | None) -> CovariateSums | None:
     if first is None or second is None:
         return first or second
+    if len(first.anomalies) != len(second.anomalies):  # of other numbers of members
+        return max(first, second, key=lambda sums: float(sums.steps))
     names = ("steps", "anomalies", "mean", "calendar", "gram", "variance")
     totals: dict = {
         name: np.asarray(getattr(first, name) + getattr(second, name)) for name in names

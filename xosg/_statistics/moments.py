@@ -49,6 +49,11 @@ class MomentSums(Arrays):
     def steps(self) -> int:
         return self.products.steps
 
+    @property
+    def length(self) -> int:
+        """The steps that are in windows: of the record, or at most of its longest forecast."""
+        return min(self.steps - runs.length(self.inherited.runs), runs.longest_record(self.runs))
+
     def with_members(self, order: ndarray) -> Self:
         """With what is kept of single members put in this order."""
         edges = replace(self.edges, anomalies=self.edges.anomalies[:, order])

@@ -130,7 +130,8 @@ class Products(Sums):
 
     @property
     def steps(self) -> int:
-        return int(self.lags.steps)
+        """Forecasts of other numbers of members count in proportion to their freedom."""
+        return round(float(self.lags.steps))
 
 
 def products_of(batch: Batch, neighbours: ndarray) -> Products:

@@ -10,6 +10,7 @@ from xosg._numerics.arrays import in_safe_precision
 from xosg._statistics import climate, covariates, moments, paper
 from xosg._statistics.climate import ClimateSums
 from xosg._statistics.covariates import Dates
+from xosg._statistics.forecasts import ForecastSums
 from xosg._statistics.moments import MomentSums
 from xosg._statistics.paper import PaperSums, Projected
 from xosg._statistics.spec import ModelSpec
@@ -22,10 +23,11 @@ class Statistics:
     # MomentSums or PaperSums, as the method has it; or those of format 1.
     anomalies: Any
     climate: ClimateSums
+    forecasts: ForecastSums | None = None  # unless the state is one record in time
 
     @property
     def nbytes(self) -> int:
-        return self.anomalies.nbytes + self.climate.nbytes
+        return sum(part.nbytes for part in (self.anomalies, self.climate, self.forecasts) if part)
 
 
 @dataclass(frozen=True)

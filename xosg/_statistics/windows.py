@@ -23,6 +23,8 @@ from xosg._statistics.batch import Steps
 
 # Makes all step indices positive, so that one window holds them all in the end.
 _ORIGIN = 2**44
+# A forecast is closed at windows of 2¹⁵ steps, which is far more than any has.
+_FORECAST_LEVELS = 14
 
 
 def window_of(step_indices: ndarray, level: int) -> ndarray:
@@ -131,10 +133,27 @@ def add(first: Windows, second: Windows, covered: ndarray, patterns: ndarray) ->
 
 def totals(windows: Windows, patterns: ndarray) -> WindowSums:
     """The sums with the open windows counted too, up to the level that has only one."""
-    levels = _levels(windows.open)
+    if not (levels := _levels(windows.open)):
+        return windows.sums
     ends = [(i + e << level) - e for level, own in levels.items() for i in own for e in (0, 1)]
     top = (min(ends) ^ max(ends)).bit_length()
     return _carried(windows, levels, lambda level, _: level <= top, patterns).sums
+
+
+def closed(windows: Windows, firsts: ndarray, patterns: ndarray) -> Windows:
+    """With none left open, and none that reaches across the `firsts`, where forecasts begin."""
+    held, sums = windows.open, windows.sums
+    level, index, _ = held.places.T
+    owner = np.searchsorted(firsts, (index + 1 << level + 2) - _ORIGIN)
+
+    def some(rows: ndarray | slice) -> OpenWindows:
+        return OpenWindows(held.places[rows], held.anomalies[rows], held.spreads[rows])
+
+    none = some(slice(0))
+    for forecast in np.unique(owner):
+        own, so_far = _levels(some(owner == forecast)), Windows(sums, none)
+        sums = _carried(so_far, own, lambda level, _: level < _FORECAST_LEVELS, patterns).sums
+    return Windows(sums, none)
 
 
 def _levels(*sets: OpenWindows) -> _Levels:
