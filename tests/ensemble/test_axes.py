@@ -84,8 +84,7 @@ def by_start_and_step(ds, apart):
 
 def test_time_by_step_is_one_axis_if_valid_times_are_distinct(ds):
     assert_same_model(by_start_and_step(ds, 4).osg.fit(), ds.isel(time=slice(92)).osg.fit())
-    with pytest.raises(InputError, match="repeated.*valid times are distinct"):
-        by_start_and_step(ds, 2).osg.fit()
+    assert by_start_and_step(ds, 2).isel(time=slice(3)).osg.fit().forecast_start.size == 3
 
 
 @pytest.fixture

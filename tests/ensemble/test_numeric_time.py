@@ -193,7 +193,7 @@ def test_both_pieces_of_advice_on_overlapping_forecasts_work(small, files, tmp_p
         part.to_netcdf(tmp_path / f"{i}.nc")
     data = xosg.open_ensemble(tmp_path).transpose(*whole.u10.dims).load()
     with pytest.raises(InputError, match=r"ds.isel\(start=0\).*axes=\{'time': 'start'\}") as error:
-        data.osg.fit()
+        data.osg.evaluate(data)
     assert "drop_duplicates" not in str(error.value)
     np.testing.assert_array_equal(times_read(data.isel(start=0)), small.time[:3])
     first = data.isel(start=slice(3)).osg.fit(axes={"time": "start"})
@@ -209,6 +209,6 @@ def test_forecasts_laid_end_to_end_are_told_to_choose_a_start(small):
     ]
     scope = {"ds": xr.concat(parts, "time", coords=["init"])}
     with pytest.raises(InputError, match="The forecasts overlap") as error:
-        scope["ds"].osg.fit()
+        scope["ds"].osg.evaluate(scope["ds"])
     chosen = eval(re.search(r"ds\.isel.*\)", str(error.value))[0], scope)
     np.testing.assert_array_equal(chosen.osg.fit().time, small.time[:6])

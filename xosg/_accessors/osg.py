@@ -1,6 +1,7 @@
 """The `.osg` accessor: the verbs that make a state, keep it and draw from it."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -10,10 +11,11 @@ from xosg._accessors.judging import JudgingVerbs
 from xosg._basis.regions import RegionLike, RegionsLike
 from xosg._diagnostics import parameters, summary
 from xosg._emulate import emulate
+from xosg._enlarge import enlarge
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.sites import At
 from xosg._ensemble.tidy import Data
-from xosg._fit import fit, tiling, update
+from xosg._fit import fit, routes, tiling
 from xosg._fit.block import UpdateOptions
 from xosg._readers.files import PathLike
 from xosg._state import containers, schema
@@ -74,7 +76,8 @@ class OSGAccessor(JudgingVerbs, Displayed):
         progress : bool, optional
             By default, long work shows a bar on a terminal or in a notebook.
         axes : dict, optional
-            Names for "member", "time", "lat" or "lon", where they cannot be worked out.
+            Names for "member", "time", "lat" or "lon", where they cannot be worked out. Forecasts
+            that overlap are pooled by lead, for `enlarge`; name their "start" to pool any others.
 
         Returns
         -------
@@ -100,7 +103,8 @@ class OSGAccessor(JudgingVerbs, Displayed):
             modes=modes,
             threshold=threshold,
         )
-        return schema.to_dataset(fit.fit(self._obj, region, variables, axes, settings).first)
+        mosaic = routes.fit(self._obj, routes.one_region(region), variables, axes, settings)
+        return schema.to_dataset(mosaic.first)
 
     def fit_mosaic(
         self,
@@ -130,9 +134,9 @@ class OSGAccessor(JudgingVerbs, Displayed):
         >>> list(tree)
         ['mosaic', 'tile_0', 'tile_1']
         """
-        return containers.to_tree(
-            tiling.fit(self._obj, regions, variables, axes, fit.Settings.of(options))
-        )
+        settings = fit.Settings.of(options)
+        on_grid = partial(tiling.on_grid, regions, asked=settings.basis)
+        return containers.to_tree(routes.fit(self._obj, on_grid, variables, axes, settings))
 
     def update(
         self,
@@ -147,12 +151,13 @@ class OSGAccessor(JudgingVerbs, Displayed):
         """A new state: the one given, with this block of time steps added.
 
         The block may be of any length, before or after what the state has seen, on a larger or
-        flipped grid, and in other units.
+        flipped grid, and in other units. Beyond a gap it may have other members. A state of
+        forecasts takes further starts, with any number of members.
 
         Parameters
         ----------
         overlap : {"raise", "skip", "replace"}
-            Whether steps that the state has already are an error, or are passed over. "replace"
+            Whether steps or starts that the state has are an error, or are passed over. "replace"
             puts them in the place of provisional (ERA5T) steps, and passes over final ones.
         block, missing, progress, axes
             As for `fit`.
@@ -165,7 +170,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
         120
         """
         return containers.to_xarray(
-            update.update(self._obj, state, overlap, UpdateOptions(block, missing, progress), axes)
+            routes.updated(self._obj, state, overlap, UpdateOptions(block, missing, progress), axes)
         )
 
     def emulate(
@@ -262,6 +267,47 @@ class OSGAccessor(JudgingVerbs, Displayed):
             progress=progress,
             axes=axes,
         )
+
+    def enlarge(
+        self,
+        members: int,
+        state: xr.Dataset | xr.DataTree | None = None,
+        seed: int | None = None,
+        denoise: bool = False,
+        *,
+        missing: str = "raise",
+        **options: Any,
+    ) -> xr.Dataset:
+        """Draw new members of this ensemble, about its own mean.
+
+        Parameters
+        ----------
+        members : int
+            How many. The given members are not among them.
+        state : Dataset or DataTree, optional
+            What to take the members' behaviour from; by default it is learned from this ensemble.
+            With a state, two members are enough. A state of forecasts also lends the spread of
+            like starts at each lead, which counts for less the more members are given.
+        missing
+            As for `fit`.
+        seed, denoise, **options
+            As for `emulate`, such as `region`, `at` and `chunks`; but not `mean` or `spread`.
+
+        Returns
+        -------
+        xarray.Dataset
+            On this ensemble's axes, starts and leads included, with its units and attributes.
+
+        Examples
+        --------
+        >>> ds = xosg.tutorial.synthetic_ensemble(120, spacing=3)
+        >>> ds.osg.enlarge(50, seed=0).u10.shape[:2]
+        (50, 120)
+        >>> state = ds.isel(time=slice(100)).osg.fit()
+        >>> ds.isel(number=slice(2), time=slice(100, None)).osg.enlarge(50, state).u10.shape[:2]
+        (50, 20)
+        """
+        return enlarge.enlarge(self._obj, members, state, seed, missing, denoise=denoise, **options)
 
     def parameters(self) -> Any:
         """The fitted distributions and autoregression; a DataTree of them for a mosaic.

@@ -10,6 +10,7 @@ from xosg._advice import option, sentences
 from xosg._emulate.denoise import DENOISE, cycle_of
 from xosg._model.model import Model
 from xosg._model.var import UNSTABLE
+from xosg._numerics import runs
 from xosg._numerics.arrays import by_field, ratio
 from xosg._state import notes
 from xosg._state.models import models_of
@@ -18,6 +19,7 @@ from xosg._statistics.statistics import unstored_variance
 from xosg.errors import NotEnoughDataError
 
 _MOST_LISTED = 24
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 # With more members than this, their mean's noise adds under 3% to the variance.
 _MANY_MEMBERS = 33
 # The mean's noise is judged on this many steps, and not in a record of fewer days.
@@ -202,6 +204,9 @@ def _size(mosaic: Mosaic, models: list[Model]) -> str:
         if s.history
     )
     raw = values * first.layout.members * first.steps * len(mosaic.grid_points)
+    if sums := first.statistics.forecasts:
+        raw = values * (sums.freedom.sum() + runs.length(first.statistics.anomalies.runs))
+        raw *= len(mosaic.grid_points)
     parts = f"model {_bytes(fixed)}, " + (
         f"history {_bytes(history)}" if first.history else "no history"
     )
@@ -211,9 +216,39 @@ def _size(mosaic: Mosaic, models: list[Model]) -> str:
     return f"{total} ({parts}), against {_bytes(raw)} of members in the region"
 
 
+def _of_record(state: State) -> dict[str, list[str]]:
+    timeline = state.timeline
+    others = [f"{e.members} others at {runs.length(np.array(e.runs)):,} steps" for e in state.eras]
+    return {
+        "members": _listed([str(state.spec.members), *others]),
+        "time": [
+            f"{state.steps:,} steps, {timeline.span_text(timeline.spans)}, step "
+            f"{timeline.step.text(timeline.calendar)}"
+        ],
+        "gaps": _listed(timeline.gaps()) or ["none"],
+    }
+
+
+def _of_forecasts(state: State) -> dict[str, list[str]]:
+    sums, timeline = state.statistics.forecasts, state.timeline
+    assert sums
+    sizes, counts = np.unique(sums.members, return_counts=True)
+    months = np.unique(sums.cases[:, 0]).tolist()
+    seasons = "every month" if len(months) == 12 else ", ".join(_MONTHS[m] for m in months)
+    return {
+        "members": [
+            f"{r} in {n:,} start{'s' * int(n > 1)}" for r, n in zip(sizes, counts, strict=True)
+        ],
+        "starts": [f"{len(sums.starts):,}, {timeline.span_text(sums.starts)}, in {seasons}"],
+        "leads": [
+            f"{sums.leads[0]} to {sums.leads[-1]} steps of {timeline.step.text(timeline.calendar)}"
+        ],
+    }
+
+
 def summary(mosaic: Mosaic) -> Summary:
     first = mosaic.first
-    spec, timeline = first.spec, first.timeline
+    spec = first.spec
     try:
         models = list(models_of(mosaic).values())
     except NotEnoughDataError:
@@ -226,12 +261,7 @@ def summary(mosaic: Mosaic) -> Summary:
         "region": _listed(
             [_region(state, name) for state, name in zip(mosaic.states, names, strict=True)]
         ),
-        "members": [str(spec.members)],
-        "time": [
-            f"{first.steps:,} steps, {timeline.span_text(timeline.spans)}, step "
-            f"{timeline.step.text(timeline.calendar)}"
-        ],
-        "gaps": _listed(timeline.gaps()) or ["none"],
+        **(_of_forecasts(first) if first.statistics.forecasts else _of_record(first)),
         "variance captured": [_by_variable(mosaic, [_variance_captured(s) for s in mosaic.states])],
         "slow variability": [_slow(mosaic, models)],
         "stability": [_stability(models)],

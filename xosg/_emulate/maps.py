@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg import _options as options
-from xosg._advice import option
+from xosg._advice import Phrase, option
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar
 from xosg._coords.weights import Weights, weighted
@@ -23,6 +23,9 @@ from xosg._state.state import Mosaic
 from xosg.errors import InputError, StateError
 
 MEAN, SPREAD = option("mean"), option("spread")
+ENLARGE = "Give it two or more members of a forecast, with " + Phrase(
+    "forecast.osg.enlarge(members, state).", "xosg enlarge FILES --state STATE."
+)
 # The history is read in slabs of this many values, where only some of its points are kept.
 _SLAB_VALUES = 2_000_000
 # Packing can take a spread this share of its largest value below zero.
@@ -54,6 +57,8 @@ class Maps:
 def from_history(mosaic: Mosaic, target: Target) -> tuple[Maps, Maps]:
     """Of only the target's variables, in only the regions that it needs."""
     first, regions = mosaic.first, by_region(mosaic, target)
+    if first.history is None and first.statistics.forecasts:
+        raise InputError("A state of forecasts holds no mean to draw about.", advice=ENLARGE)
     if first.history is None or not len(first.history.times):
         raise InputError(
             "This state holds no history, so it emulates from a mean that you supply.",

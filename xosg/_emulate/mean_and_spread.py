@@ -24,6 +24,7 @@ from xosg._model.bounds import count_beyond, warn_if_beyond
 from xosg._model.noise import segment_slices
 from xosg._model.spread import window
 from xosg._numerics.arrays import in_safe_precision, ratio
+from xosg._runtime import warn
 from xosg._state.state import Mosaic
 from xosg.errors import InputError
 
@@ -161,6 +162,12 @@ def mean_and_spread(
         resample(means, timestamps, timeline),
         resample(spreads, timestamps, timeline) if spreads else None,
     )
+    if spreads is None and state.statistics.forecasts:
+        warn(
+            "Members that are drawn about a bare mean have the same spread at every lead, which "
+            "is far too wide at the first ones.",
+            advice=maps.ENLARGE,
+        )
     if spreads is None:
         warn_if_out_of_season(state, timestamps)
     return MeanAndSpread(

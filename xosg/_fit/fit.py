@@ -12,18 +12,16 @@ from numpy import ndarray
 from xosg import _options as options
 from xosg._advice import Phrase, option
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
-from xosg._basis.regions import RegionLike
 from xosg._coords import credits
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
-from xosg._ensemble import masks, tidy
-from xosg._ensemble.axes import Axes
+from xosg._ensemble import masks
 from xosg._ensemble.layout import Layout
 from xosg._ensemble.meaning import breaks_bounds, warn_of_directions
 from xosg._ensemble.source import Source
-from xosg._ensemble.tidy import Data, Ensemble
+from xosg._ensemble.tidy import Ensemble
 from xosg._fit.block import MaskWasWrongError, UpdateOptions
-from xosg._fit.update import add_block, block_of
+from xosg._fit.update import add_block, block_of, report
 from xosg._model.tukey import MARGINALS
 from xosg._numerics import runs
 from xosg._numerics.arrays import is_value
@@ -76,21 +74,18 @@ class Settings:
         return UpdateOptions(self.block, self.missing, self.progress)
 
 
-def fit(
-    data: Data,
-    region: RegionLike,
-    variables: str | Sequence[str] | None,
-    axes: Axes | None,
-    settings: Settings,
-) -> Mosaic:
-    found = tidy.ensemble(data, axes=axes, variables=variables)
-    return fit_regions(found, [GriddedRegion.of(region, found.grid)], None, settings)
-
-
 def fit_regions(
-    data: Ensemble, regions: list[GriddedRegion], names: list[str] | None, settings: Settings
+    data: Ensemble,
+    regions: list[GriddedRegion],
+    names: list[str] | None,
+    settings: Settings,
+    *,
+    quiet: bool = False,
 ) -> Mosaic:
-    """With one state for each region. Without names there is only one."""
+    """With one state for each region. Without names there is only one.
+
+    A `quiet` fit does not say that its record is short, since more is to come.
+    """
     how, layout = settings.reading, Layout.of(data)
     schema.check_names(layout, data.grid)
     warn_of_directions(layout)
@@ -117,7 +112,10 @@ def fit_regions(
                 states, GridPoints.of(data.grid, usable & inside), [names[i] for i in kept]
             )
             mosaic = replace(mosaic, seams=new_seams(mosaic))
-        return add_block(mosaic, block_of(data, source, None if present.all() else present), how)
+        mosaic = add_block(mosaic, block_of(data, source, None if present.all() else present), how)
+        if not quiet:
+            report(mosaic, new_fit=True)
+        return mosaic
 
     # Cells missing in the first steps nearly always stay so, which spares a pass over the data.
     present = masks.present(sample)

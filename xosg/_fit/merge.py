@@ -10,14 +10,14 @@ import xarray as xr
 
 from xosg._advice import option
 from xosg._coords import cf, units
-from xosg._ensemble.matching import member_order
-from xosg._fit import provisional
+from xosg._fit import eras, forecasts, provisional
 from xosg._fit.batches import warn_if_gaps_were_closed
 from xosg._fit.update import on_timeline, report
 from xosg._numerics import runs
 from xosg._state import containers, migration
 from xosg._state.state import MAP, Mosaic, State
 from xosg._statistics import seams, statistics
+from xosg._statistics.members import Recount
 from xosg.errors import InputError
 
 
@@ -26,6 +26,7 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
 
     With the default method the result is that of one fit to all the data, whatever the order.
     With the paper's, each state counts as its own blocks. Mosaics merge region by region.
+    States of forecasts merge if they share no start.
 
     Examples
     --------
@@ -48,12 +49,34 @@ def merge(states: Iterable[containers.StateLike]) -> Any:
 
 def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
     _check_alike(first, second)
-    theirs, what = second.first.layout, "a further state"
-    order = member_order(first.first.layout, theirs.members, theirs.labels, theirs.aliases, what)
+    ours, theirs = first.first, second.first
+    if ours.statistics.forecasts or theirs.statistics.forecasts or _must_pool(ours, theirs):
+        return forecasts.pooled(first, second)
+    check_same("history", ours.history is not None, theirs.history is not None)
+    both = joined(first, second, "a further state")
+    return forecasts.with_starts(both, ours.starts, theirs.starts)
+
+
+def _must_pool(first: State, second: State) -> bool:
+    ours, theirs = ({*(s.layout.labels or range(s.layout.members))} for s in (first, second))
+    return forecasts.knows_leads(second) and forecasts.must_pool(
+        first, second.starts, ours == theirs
+    )
+
+
+def joined(first: Mosaic, second: Mosaic, what: str) -> Mosaic:
+    """Two periods of one record. Across a gap, the second may have other members."""
     advice = "Fit it again, to data with the first one's calendar and time step."
     timeline = first.first.timeline.meeting(second.first.timeline, what, advice)
     first, second = on_timeline(first, timeline), on_timeline(second, timeline)
     _check_disjoint(first.first, second.first)
+    order, all_eras, same = eras.matched(first.first, second.first, what)
+    if not same:
+        recount = Recount(len(order), first.first.spec.members)
+        second, order = (
+            forecasts.recounted(_in_order(second, order), recount),
+            np.arange(recount.want),
+        )
     timeline = timeline.including(second.first.timeline.spans)
     ours, other = provisional.final_part(first), provisional.final_part(second)
     if not ours.first.spec.is_paper:
@@ -63,7 +86,9 @@ def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
     for a, b in zip(ours.states, other.states, strict=True):
         sums = statistics.add(a.spec, a.statistics, b.statistics, order, timeline.settled)
         history = a.history and b.history and a.history.joined(b.history, timeline.calendar)
-        states.append(replace(a.with_statistics(sums), timeline=timeline, history=history))
+        states.append(
+            replace(a.with_statistics(sums), timeline=timeline, history=history, eras=all_eras)
+        )
     if joint and other.seams:
         more = other.seams.sums.with_members(order)
         joint = joint.with_sums(seams.add(joint.spec, joint.sums, more, timeline.settled))
@@ -76,6 +101,15 @@ def _merged(first: Mosaic, second: Mosaic) -> Mosaic:
     sources, lineage = {**first.sources, **second.sources}, first.lineage | second.lineage
     final = replace(ours, states=states, seams=joint, sources=sources, lineage=lineage)
     return provisional.with_held(final, held)[0].crediting(second.first.user_attrs)
+
+
+def _in_order(mosaic: Mosaic, order: np.ndarray) -> Mosaic:
+    def of_region(state: State) -> State:
+        sums = state.statistics
+        return state.with_statistics(replace(sums, anomalies=sums.anomalies.with_members(order)))
+
+    joint = mosaic.seams and mosaic.seams.with_sums(mosaic.seams.sums.with_members(order))
+    return replace(mosaic.mapped(of_region), seams=joint)
 
 
 def _check_disjoint(first: State, second: State) -> None:
@@ -130,7 +164,6 @@ def _check_states_alike(first: State, second: State, in_mosaic: bool) -> None:
     if all(levels := [_lone_levels(state) for state in (first, second)]):
         check_same("levels", *levels)
     check_same("bounds", first.bounds, second.bounds)
-    check_same("history", first.history is not None, second.history is not None)
     for pair in zip(first.layout.quantities, second.layout.quantities, strict=True):
         spelled = [quantity.attrs.get("units") for quantity in pair]
         if units.conversion(pair[0].name, *spelled) != (1, 0):

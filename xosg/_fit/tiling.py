@@ -1,7 +1,7 @@
 """Many regions: sharing out a grid's points, so that each belongs to one."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,32 +11,16 @@ from xosg import _options as options
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion, natural_bandlimit
 from xosg._basis.regions import NamedOutlines, RegionsLike, separate_regions
 from xosg._coords.grids import Grid
-from xosg._ensemble import tidy
-from xosg._ensemble.axes import Axes
-from xosg._ensemble.tidy import Data
-from xosg._fit.fit import Settings, fit_regions
 from xosg._runtime import warn
 from xosg._sphere import slepian, sphere
 from xosg._state import containers
-from xosg._state.state import Mosaic
 from xosg.errors import InputError
 
 # Automatic tiles have about this Shannon number, which gives them the paper's 300 modes.
 _SHANNON_A_TILE = 220
 
 
-def fit(
-    data: Data,
-    regions: RegionsLike,
-    variables: str | Sequence[str] | None,
-    axes: Axes | None,
-    settings: Settings,
-) -> Mosaic:
-    found = tidy.ensemble(data, axes=axes, variables=variables)
-    return fit_regions(found, *_on_grid(regions, found.grid, settings.basis), settings)
-
-
-def _on_grid(
+def on_grid(
     regions: RegionsLike, grid: Grid, asked: BasisOptions
 ) -> tuple[list[GriddedRegion], list[str]]:
     """The regions on the grid, and their names. A point in several goes to the first."""

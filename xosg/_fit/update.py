@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from numpy import ndarray
 
 from xosg import _options as options
@@ -11,15 +12,15 @@ from xosg._coords.times import Timeline
 from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
-from xosg._ensemble.tidy import Data, Ensemble
+from xosg._ensemble.tidy import Ensemble
 from xosg._fit import provisional
 from xosg._fit.batches import MeansAndSpreads, add_batches, batch_job
 from xosg._fit.block import Block, Screen, UpdateOptions
 from xosg._numerics import runs
 from xosg._runtime import emit, progress_bar, warn
-from xosg._state import containers, migration, notes
+from xosg._state import migration, notes
 from xosg._state.history import History
-from xosg._state.state import Mosaic, State
+from xosg._state.state import Mosaic, Seams, State
 from xosg._statistics import seams, statistics
 from xosg._statistics.seams import SeamSums
 from xosg.errors import InputError, ProvisionalDataWarning
@@ -27,28 +28,27 @@ from xosg.errors import InputError, ProvisionalDataWarning
 _SKIP, _REPLACE = option("overlap", "skip"), option("overlap", "replace")
 
 
-def update(
-    data: Data, state: containers.StateLike, overlap: str, how: UpdateOptions, axes: Axes | None
-) -> Mosaic:
+def check_overlap(state: State, overlap: str) -> None:
     options.choice("overlap", overlap, ("raise", "skip", "replace"))
-    tidy.check_not_a_state(tidy.as_dataset(data))
-    mosaic = containers.from_xarray(state)
-    layout = mosaic.first.layout
-    if overlap == "replace" and mosaic.first.spec.is_paper:
+    if overlap == "replace" and state.spec.is_paper:
         raise InputError(
-            notes.why_irreplaceable(mosaic.first),
+            notes.why_irreplaceable(state),
             advice="Pass "
             + _SKIP
             + " to take only the new steps, or fit a new state with the default method.",
         )
-    ensemble = tidy.ensemble(
-        tidy.named_like(data, layout.names, "the block"),
+
+
+def tidied(mosaic: Mosaic, data: xr.Dataset, axes: Axes | None) -> Ensemble:
+    """With the state's variables, whose axes are looked for under the state's names."""
+    layout = mosaic.first.layout
+    return tidy.ensemble(
+        data,
         axes=axes,
         hints=layout.hints(mosaic.grid_points.grid),
         variables=layout.names,
         undated=mosaic.first.timeline.calendar.name == "numbers",
     )
-    return extended(mosaic, ensemble, overlap, how)
 
 
 def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOptions) -> Mosaic:
@@ -58,7 +58,7 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     own = Timeline.of(ensemble.calendar, ensemble.timestamps)
     timeline = first.timeline.meeting(own, "the block")
     periods.warn_of_longer_periods(first.layout, timeline, ensemble)
-    if not len(steps := _steps_to_add(first, timeline, ensemble.timestamps, overlap)):
+    if not len(steps := steps_to_add(first, timeline, ensemble.timestamps, overlap)):
         return mosaic
     aligned = on_timeline(migration.upgraded(mosaic), timeline)
     block = block_of(ensemble, source).isel(steps)
@@ -66,8 +66,39 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     updated = add_block(aligned, replace(block, source=block.source.checked(first.layout)[0]), how)
     if updated is aligned:
         return mosaic
+    report(updated)
     migration.announce([first])
     return updated.crediting(ensemble.credits)
+
+
+def summed_apart(mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: str) -> Mosaic:
+    """The ensemble alone, with its own members and a history, on the mosaic's bases."""
+    first, count = mosaic.first, ensemble.members
+    layout = replace(first.layout, members=count, labels=ensemble.labels, aliases=ensemble.aliases)
+    source = Source.of(ensemble, layout, mosaic.grid_points, what, mask_fills=how.missing == "skip")
+    own = Timeline.of(ensemble.calendar, ensemble.timestamps)
+    # It needs the state's step, but may fall between its steps.
+    settled = bool(first.timeline.step.size)
+    timeline = replace(first.timeline, settled=settled, spans=own.spans[:1]).meeting(own, what)
+    periods.warn_of_longer_periods(layout, timeline, ensemble)
+    timeline = replace(timeline, spans=runs.NONE)
+
+    def emptied(state: State) -> State:
+        spec = state.spec if count == state.spec.members else replace(state.spec, members=count)
+        history = History.of(
+            layout, state.grid_points, timeline.calendar.times(own.spans[:0, 0]), [], []
+        )
+        sums = statistics.empty(spec)
+        return State(layout, state.basis, spec, state.bounds, timeline, sums, history, state.stream)
+
+    if joint := mosaic.seams:
+        spec = replace(joint.spec, members=count)
+        joint = Seams(joint.geometry, spec, seams.empty(joint.geometry, spec), joint.stream)
+    source.warn_of_offsets(layout, first.typical_mean)
+    block = block_of(ensemble, source.checked(layout)[0])
+    block = replace(block, provisional=np.zeros(len(source), bool))
+    own_sums = add_block(replace(mosaic.mapped(emptied), seams=joint), block, how)
+    return own_sums.crediting(ensemble.credits)
 
 
 def block_of(ensemble: Ensemble, source: Source, present: ndarray | None = None) -> Block:
@@ -75,7 +106,7 @@ def block_of(ensemble: Ensemble, source: Source, present: ndarray | None = None)
     return Block(source, times, ensemble.timestamps, ensemble.provisional, present)
 
 
-def _steps_to_add(state: State, timeline: Timeline, timestamps: ndarray, overlap: str) -> ndarray:
+def steps_to_add(state: State, timeline: Timeline, timestamps: ndarray, overlap: str) -> ndarray:
     known = runs.within(timeline.runs, timeline.step_indices(timestamps))
     held = provisional.held_among(state, timeline, timestamps)
     if known.any() and overlap == "raise":
@@ -154,9 +185,7 @@ def add_block(mosaic: Mosaic, block: Block, how: UpdateOptions) -> Mosaic:
         updated = _with_history(
             updated, new[:0], updated.first.provisional.timestamps, histories, new
         )
-    updated = _flagged(updated, block.timestamps[whole & block.provisional])
-    report(updated, new_fit=not first.steps)
-    return updated
+    return _flagged(updated, block.timestamps[whole & block.provisional])
 
 
 def _members(step_indices: ndarray, timestamps: ndarray, values: ndarray) -> ndarray:

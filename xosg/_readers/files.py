@@ -18,13 +18,14 @@ import xarray as xr
 
 from xosg._advice import in_python, sentences
 from xosg._coords import dates, names
-from xosg._ensemble import periods, tidy
+from xosg._ensemble import periods, starts, tidy
 from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.declared import APPLIED_RANGE
 from xosg._ensemble.era5t import without_expver
 from xosg._ensemble.steps import with_times_decoded
 from xosg._readers import joining
 from xosg._readers.accumulations import Choice, deaccumulated
+from xosg._readers.forecasts import padded_table
 from xosg._readers.grib import open_grib
 from xosg._readers.other_products import only_members
 from xosg._runtime import require, warn
@@ -68,8 +69,8 @@ def open_ensemble(
     ----------
     paths : path, glob pattern, folder, or a list of them
     axes : dict, optional
-        Names for "member", "time", "lat" or "lon", where they cannot be worked out. Name a
-        forecast's start as "time" to keep its leads as a dimension.
+        Names for "member", "time", "lat" or "lon", where they cannot be worked out. Name the
+        "start" of forecasts to get such a table even if they do not overlap.
     deaccumulate : bool, str or list of str, optional
         Turn totals since the start of a forecast, or of a bucket of some hours, into the amount
         of each step: the variables named or, if True, all that look like such totals.
@@ -107,14 +108,22 @@ def _ensemble(
 ) -> xr.Dataset:
     """Leave out what is no member, tidy each file's times, join the files, and split totals."""
     members = only_members(opened) if len(opened) > 1 else opened
+    named = starts.names_start(axes)
+    if axes and named:
+        axes = {"time" if role == "start" else role: name for role, name in axes.items()}
     try:
-        combined = _joined(members, axes)
-    except OverlappingForecastsError as error:
-        if error.start is None or "time" in (axes or {}):
+        try:
+            combined = _joined(members, axes)
+        except OverlappingForecastsError as error:
+            if error.start is None or "time" in (axes or {}):
+                raise
+            # They stay a table of starts and leads.
+            axes = {**(axes or {}), "time": error.start}
+            combined = _joined(members, axes)
+    except InputError:
+        if not (table := padded_table(members, axes, _joined)) or not (named or table.apart()):
             raise
-        # They stay a table of starts and leads, so that a start can still be chosen.
-        axes = {**(axes or {}), "time": error.start}
-        combined = _joined(members, axes)
+        combined, axes = table.data, {**(axes or {}), "time": table.start}
     if deaccumulate:
         combined = deaccumulated(combined, deaccumulate, axes)
     return periods.without_plain_periods(combined)

@@ -45,6 +45,12 @@ class History:
 
         return cls(times, np.zeros(len(times), bool), series(means), series(spreads))
 
+    def values(self) -> tuple[ndarray, ndarray]:
+        """The mean and the spread, each (time, field, point)."""
+        steps = np.arange(len(self.times))
+        means, spreads = ([s.points(steps) for s in kind] for kind in (self.means, self.spreads))
+        return np.concatenate(means, axis=1), np.concatenate(spreads, axis=1)
+
     def take(self, steps: ndarray) -> "History":
         means, spreads = ([s.take(steps) for s in kind] for kind in (self.means, self.spreads))
         return History(self.times[steps], self.provisional[steps], means, spreads)

@@ -22,9 +22,10 @@ from xosg._numerics.stored import Arrays
 from xosg._state import checks, stepwise
 from xosg._state.checks import FINAL, MODEL, damaged
 from xosg._state.extent import Extent
-from xosg._state.state import FORMAT, Provisional, State
+from xosg._state.state import FORMAT, Era, Provisional, State
 from xosg._statistics import moments, statistics
 from xosg._statistics.climate import ClimateSums
+from xosg._statistics.forecasts import ForecastSums
 from xosg._statistics.geometry import Geometry, Neighbours
 from xosg._statistics.moments import MomentSums
 from xosg._statistics.paper import PaperSums
@@ -44,6 +45,7 @@ def check_names(layout: Layout, grid: Grid) -> None:
     """Refuse names that a state has a use for, or that a file cannot hold."""
     names = {*layout.level_coords, *grid.coords, *(d for q in layout.quantities for d in q.dims)}
     kinds: list[type[Arrays]] = [MomentSums, PaperSums, ClimateSums, Geometry, Extent]
+    kinds.append(ForecastSums)
     arrays = {one.name for kind in kinds for one in kind.declarations()}
     arrays |= {MODEL + one.name for one in Model.declarations()}
     taken = names & {*arrays, "basis", "mode", "eigenvalue", "field", *stepwise.NAMES}
@@ -88,7 +90,9 @@ def to_dataset(state: State) -> xr.Dataset:
         _extent_type(state.format).of(state.grid_points.cells, timeline.spans),
         state.statistics,
     )
-    arrays, listed = checks.write_arrays([sums.anomalies, sums.climate, spec.points, extent])
+    arrays, listed = checks.write_arrays(
+        [sums.anomalies, sums.climate, sums.forecasts, spec.points, extent]
+    )
     model, model_checks = checks.write_arrays([state.model], MODEL)
     held, held_checks = stepwise.write_provisional(state)
     variables = stepwise.write_history(state) | {"basis": state.basis.variable()}
@@ -123,6 +127,10 @@ def to_dataset(state: State) -> xr.Dataset:
         "model": [spec.method, spec.marginal, spec.order],
         "checks": listed | model_checks | held_checks | _place_checks(state.basis),
     }
+    if state.starts:
+        settings["starts"] = state.starts
+    if state.eras:
+        settings["eras"] = list(map(asdict, state.eras))
     if state.format > 1:
         settings["labels"] = _label_checks(state.basis, layout)
     else:
@@ -250,6 +258,8 @@ def _read(data: xr.Dataset, version: int) -> State:
         stream=settings["stream"],
         user_attrs=user_attrs,
         format=version,
+        starts=settings.get("starts", []),
+        eras=[Era(**era) for era in settings.get("eras", [])],
         model=checks.read_any(Model, data, listed, MODEL),
     )
     if held := stepwise.read_held_members(data, state, listed):
@@ -281,5 +291,7 @@ def _read_statistics(
     else:
         empty = statistics.empty(spec)
     sums = checks.read_like(empty.anomalies, data, listed, prefix)
-    sums = moments.within(sums, spans) if isinstance(sums, MomentSums) else sums
-    return Statistics(sums, checks.read_like(empty.climate, data, listed, prefix))
+    forecasts = checks.read_any(ForecastSums, data, listed, prefix)
+    if isinstance(sums, MomentSums):
+        sums = moments.within(sums, sums.covered if forecasts else spans)
+    return Statistics(sums, checks.read_like(empty.climate, data, listed, prefix), forecasts)

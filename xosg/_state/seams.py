@@ -67,7 +67,8 @@ def from_node(data: xr.Dataset, first: State) -> Seams:
         sums = checks.read_like(seams.empty(geometry, spec), data, listed, prefix)
         return replace(sums, means=moments.within(sums.means, spans))
 
-    sums, held = read("", first.timeline.runs), first.provisional
+    spans = first.statistics.anomalies.runs if first.statistics.forecasts else first.timeline.runs
+    sums, held = read("", spans), first.provisional
     if settings.get("steps", sums.means.steps) != first.steps:
         raise checks.damaged("its seams cover other times than its regions")
     joint = Seams(

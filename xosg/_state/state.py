@@ -42,6 +42,16 @@ class Provisional:
 
 
 @dataclass(frozen=True)
+class Era:
+    """Some members, and the runs of step indices that they cover."""
+
+    members: int
+    labels: list | None
+    aliases: dict[str, list]
+    runs: list[list[int]]
+
+
+@dataclass(frozen=True)
 class State:
     """One region."""
 
@@ -58,6 +68,10 @@ class State:
     format: int = FORMAT
     # None if no step is provisional, or if none can be replaced.
     provisional: Provisional | None = None
+    # If the record is made of forecasts with gaps between: each one's start, first and last time.
+    starts: list[list[int]] = field(default_factory=list)
+    # The parts of the record that have other members than the layout's.
+    eras: list[Era] = field(default_factory=list)
     # None until a save has estimated it. `models.model_of` gives it in either case.
     model: Model | None = None
     # Stands for the settings and arrays as they were verified on reading a Dataset. It is None in
