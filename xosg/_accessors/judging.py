@@ -49,7 +49,8 @@ class JudgingVerbs:
         ----------
         reference : Dataset or DataArray
             Real members, however many, which may be lazy. For dates that the state has no
-            history of, groups are drawn about the reference's own mean and spread.
+            history of, groups are drawn about the reference's own mean and spread. Forecasts
+            are drawn about as `enlarge` does, and get rows by lead.
         statistics : dict, optional
             Your own functions by name, in the place of the built-in ones. Each takes a Dataset of
             members, with the names, units and grid that `emulate` gives, and returns a DataArray

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -30,7 +31,7 @@ Variances = dict[Row, ndarray]
 _BEYOND = 0.01
 # Groups are drawn up to this much work in all, but no fewer and no more than these.
 _WORK, _LEAST_GROUPS, _MOST_GROUPS = 4e7, 8, 60
-# The topics of the rows that `_drift` moves, and the most trials in which it is measured.
+# The topics of the rows that `_drifts` moves, and the most trials in which it is measured.
 _OF_THE_MOMENTS, _MOST_TRIALS = ("quiet", "uncertain", "tails", "in time"), 4
 # A user's function gets at most this many values at a time, unless two members have more.
 _GIVEN_VALUES = 64_000_000
@@ -51,61 +52,64 @@ def check(
         _check_functions(own)
     seed = options.seed(seed)
     with each_warning_once():
-        paired = groups.paired(mosaic, reference, axes, may_sample=own is None)
-        count = int(np.clip(_WORK // paired.work, _LEAST_GROUPS, _MOST_GROUPS))
+        parts = groups.all_paired(mosaic, reference, axes, may_sample=own is None)
+        count = int(np.clip(_WORK // sum(p.work for p in parts), _LEAST_GROUPS, _MOST_GROUPS))
         # Never the seed itself, with which the reference may have been drawn.
         seeds = map(np.random.default_rng(seed).integers, repeat(2**62))
-        notes = list(paired.notes)
-        batches = (
-            _built_in(paired, count, seeds, notes)
-            if own is None
-            else _own(paired, count, seeds, notes, own)
-        )
-        with progress_bar(count, "Checking", progress, unit="group") as bar:
-            rows, real, drawn = _tabulated(batches, bar.update)
-            found = np.stack(ratio_and_range(real, drawn))
-            if own is None and "mean" in paired.keywords:
-                moved = [row.topic in _OF_THE_MOMENTS for row in rows]
-                drift = np.where(moved, _drift(paired, min(count // 8, _MOST_TRIALS), seeds), 1)
+        notes = [note for paired in parts for note in paired.notes]
+        measure = _built_in if own is None else partial(_own, own=own)
+        with progress_bar(count * len(parts), "Checking", progress, unit="group") as bar:
+            table = _summed(_tabulated(measure(p, count, seeds, notes), bar.update) for p in parts)
+            rows, variances = list(table), np.stack(list(table.values()))
+            found = np.stack(ratio_and_range(variances[:, 0], variances[:, 1:]))
+            if own is None and parts[0].about_its_moments:
+                drifts = _drifts(parts, min(count // 8, _MOST_TRIALS), seeds)
+                drift = [drifts.get(row, 1) if row.topic in _OF_THE_MOMENTS else 1 for row in rows]
                 found[1:] *= np.fmin(drift, 1), np.fmax(drift, 1)
     # Where neither side has any spread, there is nothing to tell.
     kept = np.flatnonzero(~np.isnan(found[0]) | (own is not None))
-    survey = paired.survey
+    timestamps = np.sort(np.concatenate([paired.survey.timestamps for paired in parts]))
     attrs = {
         "method": mosaic.first.spec.method,
         "format": mosaic.first.format,
-        "members": paired.members,
+        "members": max(paired.members for paired in parts),
         "groups": count,
-        "steps": len(survey.timestamps),
-        "period": survey.timeline.span_text(survey.timestamps),
+        "steps": len(timestamps),
+        "period": parts[0].survey.timeline.span_text(timestamps),
         "seed": options.seed_attribute(seed),
-        "notes": " ".join(notes),
+        "notes": " ".join(dict.fromkeys(notes)),
     }
     return report.of([rows[i] for i in kept], found[:, kept], attrs, spell)
 
 
-def _tabulated(
-    batches: Iterator[Variances], done: Callable[[int], Any] = int
-) -> tuple[list[Row], ndarray, ndarray]:
-    """The rows, with their variances in the real ensemble, and as (row, group)."""
-    real, drawn = next(batches), []
+def _tabulated(batches: Iterator[Variances], done: Callable[[int], Any] = int) -> Variances:
+    """Each row's variance in the real ensemble, and then in every group."""
+    found = [next(batches)]
     for batch in batches:
-        drawn.append(np.stack(list(batch.values())))
-        done(drawn[-1].shape[1])
-    return list(real), np.concatenate(list(real.values())), np.concatenate(drawn, axis=1)
+        found.append(batch)
+        done(len(next(iter(batch.values()))))
+    return {row: np.concatenate([batch[row] for batch in found]) for row in found[0]}
 
 
-def _drift(paired: Groups, trials: int, seeds: Iterator) -> ndarray:
+def _summed(tables: Iterable[Variances]) -> Variances:
+    """Over forecasts or trials. A short forecast may lack some rows."""
+    total: Variances = {}
+    for table in tables:
+        total |= {row: total.get(row, 0) + variances for row, variances in table.items()}
+    return total
+
+
+def _drifts(parts: list[Groups], trials: int, seeds: Iterator) -> dict[Row, float]:
     """Each row's ratio when the "real" members are known to be the state's own.
 
     An ensemble's mean and spread hold its sampling noise. Groups drawn about them have that noise
     and their own too, so they are not quite the ensemble's like, even from a perfect model.
     """
-    sums = np.zeros(1)
-    for _ in range(max(trials, 1)):
-        _, first, second = _tabulated(_built_in(paired.about_a_group(next(seeds)), 1, seeds, []))
-        sums = sums + np.stack([second[:, 0], first])
-    return np.sqrt(ratio(sums[0], sums[1], 1))
+    sums = _summed(
+        _tabulated(_built_in(paired.about_a_group(next(seeds)), 1, seeds, []))
+        for paired in parts * max(trials, 1)
+    )
+    return {row: float(np.sqrt(ratio(own[1:], own[:1], 1))[0]) for row, own in sums.items()}
 
 
 def ratio_and_range(real: ndarray, drawn: ndarray) -> tuple[ndarray, ndarray, ndarray]:
@@ -134,7 +138,7 @@ def _built_in(paired: Groups, count: int, seeds: Iterator, notes: list[str]) -> 
     def variances(source: Source) -> Variances:
         held = groups.collected(source, sample)
         held = held.reshape(len(held), -1, members, *held.shape[2:])
-        return dict(statistics.measured(held, survey, sample.pairs))
+        return dict(statistics.measured(held, survey, sample.pairs, paired.leads))
 
     yield variances(survey.sources[0])
     size = len(survey.timestamps) * members * len(survey.layout.fields) * (len(sample.points) + 1)

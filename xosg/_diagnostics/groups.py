@@ -14,11 +14,15 @@ from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
 from xosg._diagnostics.survey import Survey
 from xosg._emulate import emulate
-from xosg._ensemble import masks, tidy
+from xosg._enlarge.about import about, prepared
+from xosg._enlarge.enlarge import forecasts_in
+from xosg._ensemble import masks, starts, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
 from xosg._ensemble.spill import SLAB_VALUES
 from xosg._ensemble.tidy import Data, Ensemble
+from xosg._fit import forecasts
+from xosg._fit.block import UpdateOptions
 from xosg._numerics.arrays import is_value, remove_mean
 from xosg._state.state import Mosaic
 from xosg.errors import InputError
@@ -32,6 +36,8 @@ _GROUP_WORK = 1.4e8
 _LEAST_STEPS = 400
 # A point that has no value at this many steps, spread over the record, is taken to be masked.
 _MASK_STEPS = 5
+# Of an archive of forecasts, at most this many are judged, evenly through the list.
+_MOST_STARTS = 12
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,9 @@ class Groups:
     keywords: dict[str, Any]  # for `emulate`
     work: float  # for one group
     notes: list[str]
+    # Whether the groups are drawn about the real ensemble's moments, and not the state's history.
+    about_its_moments: bool
+    leads: ndarray | None  # of each step, if the data are forecasts
 
     @property
     def members(self) -> int:
@@ -64,7 +73,43 @@ class Groups:
         return replace(self, survey=survey, keywords=keywords)
 
 
-def paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> Groups:
+def all_paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> list[Groups]:
+    """One for a record; or one for each of some forecasts, drawn about as `enlarge` does."""
+    state, own_axes = mosaic.first, starts.without_start(axes)
+    data = tidy.named_like(given, state.layout.names, "the real members")
+    table = starts.table_of(data, axes, state.layout.hints(mosaic.grid_points.grid))
+    unseen = table and not np.isin(table.timestamps, forecasts.starts_in(state)).all()
+    by_lead = bool(state.statistics.forecasts or (unseen and forecasts.knows_leads(state)))
+    if not (by_lead or starts.names_start(axes)):
+        try:
+            return [paired(mosaic, data, axes, may_sample, table.spans if table else None)]
+        except InputError:
+            if not (table and table.apart()):
+                raise
+    found, mosaic = forecasts_in(mosaic, data, axes), prepared(mosaic, by_lead=True)
+
+    def of_one(ensemble: Ensemble, start: int | None) -> Groups:
+        assert start is not None
+        own = about(mosaic, ensemble, start, UpdateOptions(None, "skip", False))
+        span = [[start, *ensemble.timestamps[[0, -1]]]]
+        groups = paired(own, ensemble.data, own_axes, may_sample, lambda _: span)
+        return replace(groups, about_its_moments=True)
+
+    first = of_one(*found[0])
+    count = int(np.clip(min(_GROUP_WORK // first.work, _MOST_STARTS), 1, len(found)))
+    others = np.linspace(0, len(found) - 1, count).round().astype(int)[1:]
+    if count < len(found):
+        first.notes.append(f"To save time, only {count} of the {len(found):,} starts are used.")
+    return [first, *(of_one(*found[index]) for index in others)]
+
+
+def paired(
+    mosaic: Mosaic,
+    given: Data,
+    axes: Axes | None,
+    may_sample: bool,
+    spans_of: Callable[[ndarray], forecasts.Spans] | None = None,
+) -> Groups:
     """Lay the real ensemble on the state's points, and find what to draw groups about."""
     state, grid = mosaic.first, mosaic.grid_points.grid
     data = _tidied(mosaic, given, axes)
@@ -119,7 +164,17 @@ def paired(mosaic: Mosaic, given: Data, axes: Axes | None, may_sample: bool) -> 
             "The state has no history of some steps, so members are drawn about the data's mean"
             f"{' and spread' * ('spread' in keywords)}."
         )
-    return Groups(mosaic, survey, keywords, work.sum() * len(timestamps), notes)
+    leads = _leads(timeline, spans_of(data.timestamps) if spans_of else [], timestamps)
+    work = work.sum() * len(timestamps)
+    return Groups(mosaic, survey, keywords, work, notes, "mean" in keywords, leads)
+
+
+def _leads(timeline: Timeline, spans: forecasts.Spans, timestamps: ndarray) -> ndarray | None:
+    leads = np.zeros(len(timestamps), int)
+    for start, first, last in spans:
+        own = (first <= timestamps) & (timestamps <= last)
+        leads[own] = forecasts.cases_of(timeline, start, timestamps[own])[:, 2]
+    return leads if spans else None
 
 
 def _tidied(mosaic: Mosaic, given: Data, axes: Axes | None) -> Ensemble:

@@ -29,6 +29,11 @@ _SENTENCES = {
     "steps": ("The uncertainty at any one time is {}.", "understated", "overstated", _MATCH),
     "quiet": ("Members differ too {} when the real ones agree.", "little", "much", _MATCH),
     "uncertain": ("Members differ too {} when the real ones part.", "little", "much", _MATCH),
+    "lead": (
+        "The uncertainty at these leads is {}.",
+        *("understated", "overstated"),
+        "Fit hindcasts of the same system and season, and enlarge with that state.",
+    ),
     "means": (
         "The uncertainty of means and totals over such periods is {}.",
         *("understated", "overstated"),

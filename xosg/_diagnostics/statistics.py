@@ -6,6 +6,7 @@ To add a row, yield it from `_of_field` or `measured`, and give its topic a sent
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ HELD_VALUES = 6_000_000
 _TAIL = 0.01
 # A quiet spread counts as at least this share of the usual, so traces of rain make no fault.
 _NEGLIGIBLE = 0.05
+# Between these, the leads of forecasts are judged together.
+_LEADS = (0, 1, 4, 10, 30, np.inf)
 _PERIODS = {"1 month": "monthly", "3 months": "seasonal", "1 year": "annual", "10 years": "decadal"}
 _PERIODS |= {f"{steps} steps": f"{steps}-step" for steps in (16, 256)}
 # Each name of an eastward wind becomes its partner's when the u is made a v.
@@ -158,6 +161,17 @@ def _of_field(
         yield Row("in time", "variance in time", name), in_time
 
 
+def _by_lead(name: str, values: ndarray, survey: Survey, leads: ndarray) -> Measured:
+    """In days, unless a step is longer. `leads` are in steps, and lead 0 is part of the first."""
+    a_day, by_step = survey.timeline.steps_a_day, _by_step(_anomalies(values))
+    unit, leads = ("day", np.ceil(leads / a_day)) if a_day >= 1 else ("lead", leads)
+    for after, last in pairwise(_LEADS):
+        if (own := (after < leads.clip(1)) & (leads <= last)).any():
+            words = f"{unit} 1" if last == 1 else f"{unit}s {after + 1} to {last}"
+            words = words if np.isfinite(last) else f"{unit}s after {after}"
+            yield Row("lead", words, name), by_step[own].mean(axis=0)
+
+
 def _of_daily_range(name: str, values: ndarray, survey: Survey, days: ndarray) -> Measured:
     """`days` are the step indices at which the days of these ranges start."""
     anomalies = _anomalies(values)
@@ -188,7 +202,9 @@ def _partners(layout: Layout, first: str, second: str | None) -> list[tuple[int,
     return [(i, j, factor) for i, j in zip(ones, others, strict=True)]
 
 
-def measured(held: ndarray, survey: Survey, pairs: ndarray) -> Measured:
+def measured(
+    held: ndarray, survey: Survey, pairs: ndarray, leads: ndarray | None = None
+) -> Measured:
     """Every row that the data allow, from a `Sample` of (time, group, member, field, point)."""
     layout, steps = survey.layout, survey.step_indices
     periods, days = _periods(survey, steps), windows.of_period("1 day", survey.timeline, steps)
@@ -205,6 +221,8 @@ def measured(held: ndarray, survey: Survey, pairs: ndarray) -> Measured:
     for index, name in enumerate(names):
         values = field(index)
         yield from _of_field(name, values, survey, pairs, periods)
+        if leads is not None:
+            yield from _by_lead(name, values[..., :-1], survey, leads)
         if days:
             ranges = days.reduced(np.maximum, values) - days.reduced(np.minimum, values)
             yield from _of_daily_range(name, ranges[..., :-1], survey, steps[days.start])
