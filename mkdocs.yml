@@ -46,6 +46,7 @@ nav:
       - regions.md
       - emulating.md
       - sites.md
+      - forecasts.md
       - state.md
       - evaluation.md
       - plots.md

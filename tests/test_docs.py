@@ -53,7 +53,17 @@ def test_every_command_shown_parses():
     text = "".join(page.read_text("utf-8") for page in PAGES)
     shown = [shlex.split(line, comments=True) for line in re.findall(r"^\$ xosg (.*)", text, re.M)]
     commands = {parse(words)["run"].__name__ for words in shown}
-    assert commands == {"demo", "fit", "update", "info", "emulate", "check", "evaluate", "fetch"}
+    assert commands == {
+        "demo",
+        "fit",
+        "update",
+        "info",
+        "emulate",
+        "enlarge",
+        "check",
+        "evaluate",
+        "fetch",
+    }
 
 
 def test_the_functions_named_for_the_equations_exist():

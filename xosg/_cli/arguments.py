@@ -83,7 +83,8 @@ def _reading(add: Callable[..., Any]) -> None:
         action=_Pairs,
         const=str,
         metavar="ROLE=NAME",
-        help="say which dimension is the member, time, lat or lon, as in member=run; repeatable",
+        help="say which dimension is the member, time, start, lat or lon, as in member=run; "
+        "repeatable",
     )
     _progress(add)
 
@@ -102,6 +103,15 @@ def _real_members(add: Callable[..., Any]) -> None:
     )
 
 
+def _missing(add: Callable[..., Any]) -> None:
+    add(
+        "--missing",
+        choices=("raise", "skip"),
+        help="for a step with stray missing values: stop with an error (raise, the default), or "
+        "leave it out (skip)",
+    )
+
+
 def _absorbing(add: Callable[..., Any]) -> None:
     _real_members(add)
     add(
@@ -110,17 +120,49 @@ def _absorbing(add: Callable[..., Any]) -> None:
         help="take the data in blocks of this many steps, or of a frequency such as 1YS; only "
         "the paper's method depends on it",
     )
-    add(
-        "--missing",
-        choices=("raise", "skip"),
-        help="for a step with stray missing values: stop with an error (raise, the default), or "
-        "leave it out (skip)",
-    )
+    _missing(add)
     add(
         "--compact",
         action="store_true",
         default=False,
         help="make the file smaller by rounding the mean and spread of each step",
+    )
+    _reading(add)
+
+
+def _drawing(add: Callable[..., Any]) -> None:
+    add("-o", "--output", required=True, help="the members to write, .nc or .zarr")
+    add(
+        "--seed",
+        type=int,
+        help="the same seed gives the same members (default: a fresh one, recorded in the file)",
+    )
+    add("--region", type=_region, help=f"draw only within this region: {_REGION}")
+    add("--variables", type=_names, metavar="A,B", help="draw only these variables")
+    add(
+        "--at",
+        metavar="FILE",
+        help="draw at the sites of a CSV file with the columns name,latitude,longitude, or at the "
+        "positions and times of a data file",
+    )
+    add(
+        "--standalone",
+        action="store_true",
+        help="draw the sites of --at from a small model of their own: far faster, with the same "
+        "law but other numbers",
+    )
+    add("--time-first", action="store_true", help="make time the first dimension, as cdo needs")
+    add("--start", help="the first date, such as 2015 or 2015-03-01")
+    add("--end", help="the last date")
+    add(
+        "--denoise",
+        action="store_true",
+        help="draw about the mean without its sampling noise, which all members would share",
+    )
+    add(
+        "--match",
+        action="store_true",
+        help="give each group of as many members as were fitted exactly the real mean and spread",
     )
     _reading(add)
 
@@ -209,30 +251,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = _command(subparsers, commands.emulate)
     add("state", metavar="STATE", help=_STATE)
-    add("-o", "--output", required=True, help="the members to write, .nc or .zarr")
     add("--members", type=int, help="how many to draw (default: as many as were fitted)")
-    add(
-        "--seed",
-        type=int,
-        help="the same seed gives the same members (default: a fresh one, recorded in the file)",
-    )
-    add("--region", type=_region, help=f"draw only within this region: {_REGION}")
-    add("--variables", type=_names, metavar="A,B", help="draw only these variables")
-    add(
-        "--at",
-        metavar="FILE",
-        help="draw at the sites of a CSV file with the columns name,latitude,longitude, or at the "
-        "positions and times of a data file",
-    )
-    add(
-        "--standalone",
-        action="store_true",
-        help="draw the sites of --at from a small model of their own: far faster, with the same "
-        "law but other numbers",
-    )
-    add("--time-first", action="store_true", help="make time the first dimension, as cdo needs")
-    add("--start", help="the first date, such as 2015 or 2015-03-01")
-    add("--end", help="the last date")
     add("--mean", metavar="FILE", help="draw about this ensemble mean, which may be of other dates")
     add("--spread", metavar="FILE", help="the members' standard deviation at the dates of --mean")
     add(
@@ -241,17 +260,14 @@ def _parser() -> argparse.ArgumentParser:
         help="1 if --spread was worked out by dividing by the number of members less one "
         "(default: 0)",
     )
-    add(
-        "--denoise",
-        action="store_true",
-        help="draw about the mean without its sampling noise, which all members would share",
-    )
-    add(
-        "--match",
-        action="store_true",
-        help="give each group of as many members as were fitted exactly the real mean and spread",
-    )
-    _reading(add)
+    _drawing(add)
+
+    add = _command(subparsers, commands.enlarge)
+    _real_members(add)
+    add("--members", type=int, required=True, help="how many to draw")
+    add("--state", help=f"{_STATE}, as from hindcasts (default: learn from these members)")
+    _missing(add)
+    _drawing(add)
 
     add = _command(subparsers, commands.check)
     add("state", metavar="STATE", help=_STATE)

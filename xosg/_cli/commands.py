@@ -1,6 +1,9 @@
 """Each command, as a few calls of the library."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ from xosg._advice import for_the_shell
 from xosg._diagnostics import check as checking
 from xosg._diagnostics import medians, report
 from xosg._ensemble.axes import Axes, Finder
+from xosg._fit.forecasts import starts_in
 from xosg._readers.accumulations import Choice
 from xosg._readers.files import file_format, open_with_sources
 from xosg._runtime import dask_progress, require, warn
@@ -59,7 +63,12 @@ def fit(files: list[str], output: str, compact: bool, deaccumulate: Choice, **op
     with data, atomic.lock(atomic.resolved(output)):
         state = data.osg.fit(**options)
         state.osg.save(output, compact=compact)
-    print(f"Wrote {output}: {_checked(state).steps:,} steps")
+    print(f"Wrote {output}: {_length(_checked(state))}")
+
+
+def _length(state: State) -> str:
+    sums = state.statistics.forecasts
+    return f"{len(sums.starts):,} starts" if sums else f"{state.steps:,} steps"
 
 
 def _checked(state: containers.StateLike) -> State:
@@ -70,13 +79,17 @@ def _checked(state: containers.StateLike) -> State:
 def update(
     state: str, files: list[str], compact: bool, deaccumulate: Choice, **options: Any
 ) -> None:
-    """Add more time steps of the same members to a state, in place."""
+    """Add more time steps of the same members, or more forecasts, to a state, in place."""
     with atomic.lock(atomic.resolved(state)), xosg.open_state(state) as opened:
         with xosg.open_ensemble(files, axes=options.get("axes"), deaccumulate=deaccumulate) as data:
             updated = data.osg.update(opened, **options)
         old, new = _checked(opened), _checked(updated)
         if new.fingerprint != old.fingerprint:
             updated.osg.save(state, compact=compact)
+    if new.statistics.forecasts:
+        added = len(starts_in(new)) - len(starts_in(old))
+        print(f"Added {added:,} starts to {state}, which has {_length(new)}")
+        return
     _warn_of_gaps(old, new)
     print(f"Added {new.steps - old.steps:,} steps to {state}, which has {new.steps:,}")
     if old.provisional or new.provisional:
@@ -124,11 +137,29 @@ def _facts(mosaic: Mosaic) -> dict[str, Any]:
         "points": len(mosaic.grid_points),
         "modes": sum(len(region.basis.values) for region in mosaic.states),
         "history": state.history is not None,
+        "forecast_starts": [calendar.text(start) for start in starts_in(state).tolist()],
     }
 
 
-def emulate(
-    state: str,
+def emulate(state: str, output: str, **options: Any) -> None:
+    """Draw new members from a state, and write them to a file."""
+    _check_apart(output, [Path(state)])
+    with xosg.open_state(state) as opened:
+        _draw(opened.osg.emulate, output, **options)
+
+
+def enlarge(
+    files: list[str], output: str, deaccumulate: Choice, state: str | None = None, **options: Any
+) -> None:
+    """Draw more members of an ensemble or a forecast, and write them to a file."""
+    data, sources = open_with_sources(files, options.get("axes"), deaccumulate)
+    _check_apart(output, [*sources, *([Path(state)] if state else [])])
+    with data, xosg.open_state(state) if state else nullcontext() as opened:
+        _draw(partial(data.osg.enlarge, state=opened), output, **options)
+
+
+def _draw(
+    verb: Callable[..., xr.Dataset],
     output: str,
     *,
     start: str | None = None,
@@ -137,17 +168,15 @@ def emulate(
     progress: bool | None = None,
     **options: Any,
 ) -> None:
-    """Draw new members from a state, and write them to a file."""
-    _check_apart(output, [Path(state)])
     for name in options.keys() & {"mean", "spread", "at"}:
         if name == "at" and _is_table(table := Path(options[name])):
             _check_apart(output, [table])
             continue
         options[name], sources = open_with_sources(options[name], options.get("axes"))
         _check_apart(output, sources)
-    with xosg.open_state(state) as opened, dask_progress("Emulating", progress):
+    with dask_progress("Emulating", progress):
         time = slice(start, end) if start or end else None
-        members = opened.osg.emulate(time=time, chunks="auto", **options)
+        members = verb(time=time, chunks="auto", **options)
         storage.write(_time_first(members) if time_first else members, output)
     print(f"Wrote {output}: {dict(members.sizes)}, seed {members.attrs['seed']}")
 
