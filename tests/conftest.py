@@ -1,4 +1,5 @@
 import ipaddress
+import os
 import socket
 from pathlib import Path
 
@@ -38,6 +39,12 @@ def _no_network(monkeypatch):
         return resolve(host, *arguments, **options)
 
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """Only a power cut would show it, and a Zarr state has some 400 files to wait for."""
+    monkeypatch.setattr(os, "fsync", lambda handle: None)
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,9 @@ from xosg._statistics import climate
 from xosg._statistics.geometry import Neighbours
 from xosg._statistics.statistics import Statistics
 
+# A save costs by the array, and such a state has fewer than half of the default method's.
+FEW_ARRAYS = {"method": "paper", "modes": 2}
+
 
 def small(steps):
     """Synthetic, in float64 so that sums agree to rounding however they are batched."""
@@ -27,7 +30,7 @@ def as_provisional(data, seed=0):
 
 
 def in_format_1(state):
-    """A state or a mosaic of the default method, without all that format 1 lacks."""
+    """A state or a mosaic, without all that format 1 lacks."""
 
     def stripped(state):
         sums, history = state.statistics, state.history
@@ -43,7 +46,9 @@ def in_format_1(state):
             format=1,
             spec=replace(state.spec, points=Neighbours(state.spec.points.neighbours)),
             statistics=Statistics(
-                Format1Sums(sums.anomalies.products, sums.anomalies.edges),
+                sums.anomalies
+                if state.spec.is_paper
+                else Format1Sums(sums.anomalies.products, sums.anomalies.edges),
                 replace(sums.climate, censoring=none),
             ),
             history=history,

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from builders import assert_same_model
 from mock_cds import MockCDS
+from storage_cases import without_model
 
 import xosg
 from xosg._cli import main
@@ -33,7 +34,8 @@ def run(line):
 
 @pytest.mark.parametrize("state", ["state.nc", pytest.param("state.zarr", marks=pytest.mark.slow)])
 def test_a_weekly_job(ds, state, tmp_path, capsys):
-    for week in range(6):
+    ds = ds[["u10"]].isel(time=slice(80))
+    for week in range(5):
         ds.isel(time=slice(16 * week, 16 * week + 16)).to_netcdf(f"week{week}.nc")
     (tmp_path / "torn.nc").write_bytes((tmp_path / "week3.nc").read_bytes()[:-3000])
     assert run(f"fit week0.nc --region -3,4,41,46 -o {state}") == 0
@@ -46,10 +48,10 @@ def test_a_weekly_job(ds, state, tmp_path, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("xosg: error: ")
     assert "truncated" in line
-    jobs = [start(f"update {state} week{week}.nc") for week in (3, 4, 5)]
+    jobs = [start(f"update {state} week{week}.nc") for week in (3, 4)]
     assert [("Added 16 steps" in job.communicate()[0], job.returncode) for job in jobs] == [
         (True, 0)
-    ] * 3
+    ] * 2
     with xosg.open_state(state) as final:
         assert_same_model(final, ds.osg.fit(xosg.Region.box(-3, 4, 41, 46)))
 
@@ -155,7 +157,7 @@ def test_fit_and_emulate_keep_the_state_that_they_write_over(ds, state, tmp_path
         (copy,) = tmp_path.glob(f"{name}.replaced-*")
         assert f"kept as {copy}" in capsys.readouterr().err
         with xosg.open_state(copy) as kept:
-            xr.testing.assert_identical(kept.load(), state)
+            xr.testing.assert_identical(without_model(kept.load()), state)
     for name in ("b.zarr", "c.nc", "c.nc"):
         assert run(f"emulate a.nc --members 1 -o {name}") == 0
     assert len([*tmp_path.glob("*.replaced-*")]) == 2

@@ -22,11 +22,11 @@ FIRST_FETCH, FIT, FETCH, UPDATE = (
 )
 
 
-@pytest.mark.parametrize("weeks", [4])
+@pytest.mark.parametrize("weeks", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_it_ends_equal_to_one_fit(weeks, tmp_path, monkeypatch, capsys):
     """Days lag by five, and turn final ten days later."""
     monkeypatch.chdir(tmp_path)
-    first = np.datetime64("2025-01-08")
+    first = np.datetime64("2025-02-05") - 7 * weeks
     with MockCDS() as cds:
         for name, value in cds.environment.items():
             monkeypatch.setenv(name, value)
@@ -41,9 +41,7 @@ def test_it_ends_equal_to_one_fit(weeks, tmp_path, monkeypatch, capsys):
     assert "56 provisional steps became final, and 80 are provisional now" in said
     assert said.endswith("80 provisional steps became final, and 0 are provisional now\n")
     downloads = xosg.open_ensemble("era5")
-    final = xosg.tutorial.synthetic_ensemble(
-        8 * (2 + 7 * weeks), start="2025", box=(0, 0.5, 40, 40.5)
-    )
+    final = xosg.tutorial.synthetic_ensemble(8 * 30, start="2025", box=(0, 0.5, 40, 40.5))
     np.testing.assert_allclose(downloads.u10, final.u10, atol=1e-5)
     once = downloads.osg.fit()
     with xosg.open_state("state.zarr") as state:

@@ -15,10 +15,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:The ioos_sos checker")
 SEARCHES = [
     "get_auxiliary_coordinate_variables",
     "get_axis_variables",
+    "get_bounds_variables",
     "get_cell_boundary_variables",
+    "get_coordinate_variables",
+    "get_forecast_metadata_variables",
+    "get_geophysical_variables",
+    "get_instrument_variables",
     "get_latitude_variables",
     "get_longitude_variables",
+    "get_platform_variables",
     "get_time_variable",
+    "get_time_variables",
     "get_z_variables",
 ]
 

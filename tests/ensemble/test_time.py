@@ -49,7 +49,10 @@ def test_a_regular_axis_is_kept_in_its_own_calendar(ds, state, name, tmp_path):
     ds.isel(time=slice(7)).osg.fit().osg.save(tmp_path / "state.nc")
     with xosg.open_state(tmp_path / "state.nc") as first:
         found = ds.isel(time=slice(8, None)).osg.update(ds.isel(time=[7]).osg.update(first))
-    assert_same_parameters(found, state, 1e-3)
+    # The estimate knows the hour and the season, and the lagged sums do not.
+    assert_same_parameters(found, ds.osg.fit(), 1e-3)
+    for sums in ("sum_pairs", "sum_mode_covariance", "sum_mode_lagged", "sum_point_m4"):
+        np.testing.assert_allclose(found[sums], state[sums], rtol=1e-3, atol=1e-3)
     rows = found.osg.summary().rows
     assert rows["gaps"] == ["none"]
     assert rows["time"][0].endswith(f"step {step}")

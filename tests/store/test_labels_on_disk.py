@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
-from storage_cases import small
+from storage_cases import FEW_ARRAYS, small
 
 import xosg
 from xosg._coords import cf
@@ -68,7 +68,7 @@ def test_a_fit_refuses_it_or_it_survives_both_stores(
     variable = (9 * STATIONS.u10).astype(dtype).assign_attrs(long_name=attrs["note_0"], units=unit)
     data = variable.assign_attrs(grid_mapping="crs").assign_coords(coords).to_dataset(name=name)
     try:
-        state = data.rename(site=f"{name}site").osg.fit(modes=2)
+        state = data.rename(site=f"{name}site").osg.fit(**FEW_ARRAYS, order=0)
     except InputError as error:
         assert "cannot hold the names" in str(error)  # noqa: PT017
         return

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import xarray as xr
-from storage_cases import as_provisional, format_1, small, without_model
+from storage_cases import FEW_ARRAYS, as_provisional, format_1, small, without_model
 
 import xosg
 from xosg._store import columns, opening, origins
@@ -31,7 +31,7 @@ def add(path, block):
 
 @pytest.fixture
 def first():
-    return format_1(steps(10, 30), modes=2)
+    return format_1(steps(10, 30), **FEW_ARRAYS)
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_netcdf_file_is_not_reopened_as_another_version(first, tmp_path):
 
 def test_a_netcdf_file_that_is_copied_over_is_not_misread(first, tmp_path):
     first.osg.save(tmp_path / "state.nc")
-    format_1(steps(20) + 1, modes=2).osg.save(tmp_path / "other.nc")
+    format_1(steps(20) + 1, **FEW_ARRAYS).osg.save(tmp_path / "other.nc")
     with xosg.open_state(tmp_path / "state.nc") as state:
         shutil.copyfile(tmp_path / "other.nc", tmp_path / "state.nc")
         with pytest.raises(StateError, match="rewritten"):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from builders import assert_same_parameters
-from storage_cases import without_model
+from storage_cases import FEW_ARRAYS, without_model
 
 import xosg
 from xosg._state import containers
@@ -24,6 +24,21 @@ def path(request, tmp_path):
     return tmp_path / request.param
 
 
+@pytest.fixture(scope="module")
+def _small(_small):
+    return _small[["u10"]]
+
+
+@pytest.fixture(scope="module")
+def _state(_small):
+    return _small.osg.fit(**FEW_ARRAYS)
+
+
+@pytest.fixture
+def early(ds):
+    return ds.isel(time=slice(60)).osg.fit(**FEW_ARRAYS)
+
+
 @pytest.fixture
 def short_chunks(monkeypatch):
     monkeypatch.setattr(columns, "_CHUNK_BYTES", 16 * 80 * 4)
@@ -34,8 +49,8 @@ def stored(path):
         return without_model(state.load())
 
 
-def test_save_and_open_give_the_state_back(state, path):
-    state.osg.save(path)
+def test_save_and_open_give_the_state_back(ds, path):
+    (state := ds.assign(v10=ds.u10.roll(time=9)).osg.fit()).osg.save(path)
     xr.testing.assert_identical(stored(path), state)
     with xr.open_dataset(path) as plain:
         xr.testing.assert_identical(plain.osg.emulate(seed=0), state.osg.emulate(seed=0))
@@ -74,7 +89,7 @@ def test_a_state_whose_store_was_rewritten_is_not_misread(early, later, tmp_path
     early.osg.save(tmp_path / "state.zarr")
     stale = xosg.open_state(tmp_path / "state.zarr")
     with pytest.warns(XosgWarning, match="60 steps that this state lacks"):
-        later.osg.fit().osg.save(tmp_path / "state.zarr")
+        later.osg.fit(**FEW_ARRAYS).osg.save(tmp_path / "state.zarr")
     with pytest.raises(StateError, match="rewritten"):
         stale.osg.emulate()
 
@@ -86,18 +101,18 @@ def test_opening_does_not_load_the_history(state, path, monkeypatch):
         assert "96 steps" in repr(opened.osg.summary())
 
 
-def _save_and_die(path, block, nth):
+def _save_and_die(path, block, nth, count):
     """Be killed at the nth call that changes the disk."""
-    calls = iter(range(10**6))
 
-    def watch(event, _):
-        if (
-            event in ("os.rename", "os.link", "os.remove", "os.mkdir", "os.chmod", "open")
-            and next(calls) == nth
-        ):
-            os.kill(os.getpid(), signal.SIGKILL)
+    def watch(event, arguments):
+        writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+        if writes or event in ("os.rename", "os.link", "os.remove", "os.mkdir", "os.chmod"):
+            if count.value == nth:
+                os.kill(os.getpid(), signal.SIGKILL)
+            count.value += 1
 
     updated = block.osg.update(xosg.open_state(path))
+    sys.dont_write_bytecode = True
     sys.addaudithook(watch)
     updated.osg.save(path)
 
@@ -105,25 +120,28 @@ def _save_and_die(path, block, nth):
 @posix
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.usefixtures("short_chunks")
-def test_a_killed_writer_leaves_a_whole_state(early, later, path):
-    both, seen, nth = {60: early, 96: later.osg.update(early)}, set(), 0
+@pytest.mark.parametrize("moments", [5, pytest.param(25, marks=pytest.mark.slow)])
+def test_a_killed_writer_leaves_a_whole_state(early, later, path, moments):
+    both, context = {60: early, 96: later.osg.update(early)}, multiprocessing.get_context("fork")
     early.osg.save(original := path.with_name(f"original{path.suffix}"))
-    while True:
+    count = context.RawValue("i")
+
+    def steps_after(nth):
         atomic.remove(path)
         atomic.link(original, path)
-        writer = multiprocessing.get_context("fork").Process(
-            target=_save_and_die, args=(path, later, nth)
-        )
-        writer.start()
+        count.value = 0
+        (writer := context.Process(target=_save_and_die, args=(path, later, nth, count))).start()
         writer.join()
+        assert writer.exitcode == (0 if nth < 0 else -signal.SIGKILL)
         found = stored(path)
         xr.testing.assert_identical(found, both[found.sizes["time"]])
-        if writer.exitcode == 0:
-            break
-        assert writer.exitcode == -signal.SIGKILL
-        seen.add(found.sizes["time"])
-        nth += 1 if path.suffix == ".nc" else 151
-    assert seen == {60, 96}
+        return found.sizes["time"]
+
+    assert steps_after(-1) == 96
+    last = count.value - 1
+    spaced = np.linspace(0, last, moments + 1)[1:] if path.is_dir() else range(last + 1)
+    assert {steps_after(int(nth)) for nth in spaced} == {60, 96}
+    assert steps_after(-1) == 96
     assert {*path.parent.iterdir()} == {original, path}
 
 
@@ -145,7 +163,8 @@ state = xr.load_dataset({str(path.with_name("new"))!r})
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 state.osg.save({str(path)!r})
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    # Without -B, the limit would cut short the bytecode that Python caches.
+    done = subprocess.run([sys.executable, "-Bc", script], capture_output=True, text=True)
     assert "Is the disk full" in done.stderr
     xr.testing.assert_identical(stored(path), early)
     assert {p.name for p in path.parent.iterdir()} == {"new", path.name}
@@ -176,10 +195,11 @@ def test_a_compact_state_keeps_the_sums_and_nearly_the_members(method, path):
     state.osg.save(path, compact=True)
     compact = stored(path)
     assert_same_parameters(compact, state, 0)
-    change = (compact.osg.emulate(seed=0) - state.osg.emulate(seed=0)) / ds.std("number")
+    change = (compact.osg.emulate(2, seed=0) - state.osg.emulate(2, seed=0)) / ds.std("number")
     assert 0 < np.sqrt((change.u10**2).mean()) < 0.03
     size = sum(p.stat().st_size for p in (path, *path.rglob("*")) if p.is_file())
-    assert size < 0.55 * state.nbytes
+    with xosg.open_state(path) as with_model:
+        assert size < 0.55 * with_model.nbytes
     compact.osg.save(path, compact=True)
     xr.testing.assert_identical(stored(path), compact)
 

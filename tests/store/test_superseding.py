@@ -4,12 +4,20 @@ import os
 import re
 import stat
 import threading
+from itertools import product
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from storage_cases import as_provisional, assert_same_state, format_1, small, without_model
+from storage_cases import (
+    FEW_ARRAYS,
+    as_provisional,
+    assert_same_state,
+    format_1,
+    small,
+    without_model,
+)
 
 import xosg
 from xosg._store import atomic, netcdf, storage
@@ -28,6 +36,10 @@ def steps(*cut, data=DATA):
 
 def fit(data, **options):
     return data.osg.fit(**{"modes": 2} | options)
+
+
+def few_arrays(data):
+    return data.osg.fit(**FEW_ARRAYS)
 
 
 def stored(path):
@@ -115,19 +127,19 @@ def test_a_state_that_is_superseded_needs_no_copy(old, compact, new, nc):
 
 def test_any_other_file_with_content_is_kept(path):
     path.touch()
-    fit(DATA).osg.save(path)
+    few_arrays(DATA).osg.save(path)
     assert not copies(path)
     atomic.remove(path)
     path.write_text("notes")
     with pytest.warns(XosgWarning, match="was not a state"):
-        fit(DATA).osg.save(path)
+        few_arrays(DATA).osg.save(path)
     assert [copy.read_text() for copy in copies(path)] == ["notes"]
     assert stored(path).sum_steps == 40
 
 
 def test_real_members_are_kept_and_drawn_ones_are_not(nc):
     DATA.to_netcdf(nc)
-    members = fit(DATA).osg.emulate(1)
+    members = few_arrays(DATA).osg.emulate(1)
     with pytest.warns(XosgWarning, match="held something else"):
         storage.write(members, nc)
     storage.write(members, nc)
@@ -137,7 +149,7 @@ def test_real_members_are_kept_and_drawn_ones_are_not(nc):
 
 def test_copies_are_few_and_keep_the_first_and_the_longest(nc):
     nc.write_text("notes")
-    for state in [fit(steps(2, 40))] + [fit(steps(k, k + 3)) for k in range(7)]:
+    for state in [few_arrays(steps(2, 40))] + [few_arrays(steps(k, k + 9)) for k in range(7)]:
         with pytest.warns(XosgWarning, match="kept as") as said:
             state.osg.save(nc)
     assert re.search("older copy state.nc.replaced-5-.* was removed", str(said[-1].message))
@@ -166,7 +178,7 @@ def test_a_store_that_only_mentions_xosg_is_not_ours(tmp_path):
 
 @pytest.mark.parametrize("mosaic", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_users_groups_and_files_survive_an_update(path, mosaic):
-    (steps(30).osg.fit_mosaic(2, modes=2) if mosaic else fit(steps(30))).osg.save(path)
+    (steps(30).osg.fit_mosaic(2, modes=2) if mosaic else few_arrays(steps(30))).osg.save(path)
     group = "tile_0/obs" if mosaic else "obs/mast"
     notes = xr.Dataset({"speed": ("time", [1.5, np.nan]), "site": ("time", ["a", "bc"])})
     if path.is_dir():
@@ -182,7 +194,7 @@ def test_the_users_groups_and_files_survive_an_update(path, mosaic):
 
 
 def test_a_group_on_the_states_time_axis_keeps_its_length(nc):
-    fit(steps(30)).osg.save(nc)
+    few_arrays(steps(30)).osg.save(nc)
     with netCDF4.Dataset(nc, "a") as file:
         file.createGroup("obs").createVariable("speed", "f4", ["time"])[:] = np.arange(30)
     steps(30, 40).osg.update(stored(nc)).osg.save(nc)
@@ -190,15 +202,16 @@ def test_a_group_on_the_states_time_axis_keeps_its_length(nc):
 
 
 def test_a_variable_of_the_users_is_kept_in_a_copy(nc):
-    fit(steps(30)).assign(mine=1.0).to_netcdf(nc)
+    few_arrays(steps(30)).assign(mine=1.0).to_netcdf(nc)
     with pytest.warns(XosgWarning, match="mine"):
         steps(30, 40).osg.update(stored(nc)).osg.save(nc)
     assert xr.load_dataset(*copies(nc), engine="netcdf4").mine == 1
 
 
 @posix
+@pytest.mark.filterwarnings("ignore:A state of format 1")
 def test_owner_group_and_mode_survive(path):
-    fit(steps(30)).osg.save(path)
+    format_1(steps(30), modes=2).osg.save(path)  # the update gives it further arrays
     owner = (1234, 4321) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
     for entry in (path, *path.rglob("*")):
         os.chown(entry, *owner)
@@ -219,7 +232,7 @@ def test_the_lock_is_open_to_every_user_and_is_not_left(nc):
 
 
 def test_a_save_waits_for_the_lock_and_then_sees_the_other_writers_steps(nc):
-    fit(steps(20)).osg.save(nc)
+    few_arrays(steps(20)).osg.save(nc)
     mine, errors = steps(30, 40).osg.update(stored(nc)), []
 
     def save():
@@ -234,17 +247,19 @@ def test_a_save_waits_for_the_lock_and_then_sees_the_other_writers_steps(nc):
     assert len(errors) == 1
 
 
-@pytest.mark.parametrize("opener", [stored, xr.load_dataset])
 @pytest.mark.parametrize("history", [True, False])
-@pytest.mark.parametrize("block", [steps(30, 40), steps(20, 30, data=OTHER)], ids=["later", "same"])
-def test_a_stale_save_is_an_error_whose_advice_works(nc, opener, history, block):
+def test_a_stale_save_is_an_error_whose_advice_works(nc, history):
     fit(steps(20), history=history).osg.save(nc)
-    mine = block.osg.update(opener(nc))
-    steps(20, 30).osg.update(stored(nc)).osg.save(nc)
-    with pytest.raises(StateError, match='Open it again.*overlap="skip"'):
-        mine.assign_attrs(comment="mine").osg.save(nc)
-    block.osg.update(stored(nc), overlap="skip").osg.save(nc)
-    assert_same_state(stored(nc), fit(DATA.sel(time=slice(block.time[-1])), history=history))
+    blocks, opened = [steps(20, 30, data=OTHER), steps(30, 40)], [stored(nc), xr.load_dataset(nc)]
+    steps(20, 30).osg.update(opened[0]).osg.save(nc)
+    for block, stale in product(blocks, opened):
+        with pytest.raises(StateError, match='Open it again.*overlap="skip"'):
+            block.osg.update(stale).assign_attrs(comment="mine").osg.save(nc)
+    current = stored(nc)
+    for block in blocks:
+        block.osg.update(current, overlap="skip").osg.save(nc)
+        current = stored(nc)
+        assert_same_state(current, fit(DATA.sel(time=slice(block.time[-1])), history=history))
 
 
 @pytest.mark.parametrize("history", [True, False])
@@ -270,7 +285,7 @@ def test_a_state_without_history_replaces_the_one_that_it_was_updated_from(nc):
 
 
 def test_a_stale_mosaic_or_merge_is_noticed_too(nc):
-    first, second, third = (steps(k, k + 10).osg.fit_mosaic(2, modes=2) for k in (0, 10, 20))
+    first, second, third = (steps(k, k + 10).osg.fit_mosaic(2, **FEW_ARRAYS) for k in (0, 10, 20))
     first.osg.save(nc)
     mine = xosg.merge([third, stored(nc)])
     xosg.merge([stored(nc), second]).osg.save(nc)
@@ -288,9 +303,9 @@ def test_netcdf_is_written_under_xarrays_lock(nc, monkeypatch):
             locked.append(HDF5_LOCK.locked()) or call(*given, **options)
         )
 
-    fit(DATA).osg.save(nc)
+    few_arrays(DATA).osg.save(nc)
     monkeypatch.setattr(netcdf, "_declare", watched(declare))
     monkeypatch.setattr(xr, "open_dataset", watched(open_dataset))
-    fit(DATA).osg.save(nc)
+    few_arrays(DATA).osg.save(nc)
     assert locked == [True] * 4
     assert not HDF5_LOCK.locked()
