@@ -1,6 +1,7 @@
 """Every name, argument and flag of the releases is still there. Lines are added, never changed."""
 
 import inspect
+import re
 from functools import reduce
 from pathlib import Path
 
@@ -51,3 +52,15 @@ def test_commands_keep_their_flags_and_choices():
 def test_a_region_keeps_its_attributes():
     region = xosg.Region.box(0, 1, 2, 3)
     assert (region.bounds, type(region.name)) == ((0, 1, 2, 3), str)
+
+
+def test_every_error_and_warning_is_in_one_module():
+    declared = {
+        (path.name, name)
+        for path in Path(xosg.__file__).parent.rglob("*.py")
+        for name in re.findall(
+            r"class (\w+)\(.*(?:Error|Warning|Exception)", path.read_text("utf-8")
+        )
+    }
+    assert {module for module, _ in declared} == {"errors.py"}
+    assert {name for _, name in declared if name[0] != "_"} <= {*xosg.errors.__all__}

@@ -28,6 +28,10 @@ class _Advising(Exception):
         super().__init__(*([str(_sentences(self.problem, advice))] if self.problem else args))
 
 
+class _MaskWasWrongError(Exception):
+    """A cell that was missing at first has values later. A fit catches this, and starts again."""
+
+
 class XosgError(_Advising):
     """The base of every error that xosg raises on purpose.
 

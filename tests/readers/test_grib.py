@@ -10,7 +10,7 @@ import xarray as xr
 
 import xosg
 from xosg._coords.times import Timeline
-from xosg._ensemble import periods, tidy
+from xosg._ensemble import meaning, tidy
 from xosg._ensemble.layout import Layout
 from xosg.errors import InputError, XosgWarning
 
@@ -140,7 +140,7 @@ def test_buckets_become_the_amount_of_each_step(how, bucket, apart, tmp_path):
         alone = tidy.ensemble(xosg.open_ensemble(tmp_path / "f3"))
         fitted = Timeline.of(found.calendar, found.timestamps)
         with pytest.warns(XosgWarning, match="period of 6 hours, but the state's step is 3 hours"):
-            periods.warn_of_longer_periods(Layout.of(found), fitted, alone)
+            meaning.warn_of_longer_periods(Layout.of(found), fitted, alone)
         with pytest.warns(XosgWarning, match="1 steps are left out, the first at 2024-01-01 12"):
             later = xosg.open_ensemble(tmp_path / "f[345]", deaccumulate=True)
         np.testing.assert_allclose(later[name], VALUES[:2, 4:], atol=1e-4)

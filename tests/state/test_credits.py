@@ -41,9 +41,11 @@ def test_through_the_command_line(halves, tmp_path, monkeypatch):
 def test_through_a_merge_of_mosaics_and_a_file(halves, tmp_path):
     first = halves[0].osg.fit_mosaic([xosg.Region.box(w, w + 1.5, 40, 50) for w in (-4.2, -2.2)])
     later = halves[1].osg.fit_mosaic({n: first[n].basis for n in first if n != "mosaic"})
+    later.attrs["citation"] = "added by hand"
     xosg.merge([first, later]).osg.save(tmp_path / "state.nc")
     with xosg.open_state(tmp_path / "state.nc") as state:
         check(state, state.osg.emulate(1))
+        assert state.attrs["citation"] == "added by hand"
 
 
 def test_a_variable_and_a_given_mean_are_credited(halves):

@@ -13,7 +13,7 @@ from xosg._coords.grids import GridPoints
 from xosg._coords.times import Calendar
 from xosg._coords.weights import Weights, weighted
 from xosg._emulate.target import Target, assembled, by_region, distances
-from xosg._ensemble import periods, products, tidy
+from xosg._ensemble import meaning, products, tidy
 from xosg._ensemble.axes import Axes, finder_for
 from xosg._ensemble.source import Source, split
 from xosg._ensemble.tidy import Data, Ensemble
@@ -124,7 +124,7 @@ def from_user(
         undated=state.timeline.calendar.name == "numbers",
     )
     state.timeline.calendar.check_same(found.calendar, what)
-    periods.check_totals(layout, state.timeline, found, what)
+    meaning.check_totals(layout, state.timeline, found, what)
     products.warn_if_swapped(found.data, layout.names, what, is_spread=what is SPREAD)
     source = partial(
         Source.of, found, layout, what=what, same_members=False, differences=what is SPREAD

@@ -8,9 +8,13 @@ from numpy import ndarray
 
 from xosg._advice import Phrase, option
 from xosg._coords import units
+from xosg._coords.times import Step, Timeline
+from xosg._ensemble import periods
 from xosg._ensemble.layout import Layout, VariableSpec
+from xosg._ensemble.tidy import Ensemble
 from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
+from xosg.errors import InputError
 
 _ANGLE = re.compile(
     r"(?i)(°|deg(ree)?s?|rad(ian)?s?)([ _]?\(?(t|true|magnetic|n|north|from .*)\)?)?"
@@ -143,3 +147,35 @@ def _remedy(quantity: VariableSpec, dim: str, sign: int, several: bool) -> str:
         goes_on = f"d.sum({others}) {'>=' if sign > 0 else '<='} 0"
         amounts = f"{amounts}.where(lambda d: {goes_on}, {total}.isel({dim}=slice(1, None)))"
     return f"ds = ds.isel({dim}=slice(1, None)).assign({{{quantity.name!r}: {amounts}}})"
+
+
+def warn_of_longer_periods(layout: Layout, fitted: Timeline, given: Ensemble) -> None:
+    """Of a lone step that covers the steps before it too, as the end of a bucket does."""
+    for name in layout.names if len(given.timestamps) == 1 and not fitted.step.monthly else ():
+        seconds = periods.lengths(given.data, name, given.time)
+        if seconds is not None and seconds[0] > periods.ALIKE * fitted.step.size > 0:
+            warn(
+                f"{name} covers a period of {periods.hours_text(seconds)} hours, but the "
+                f"state's step is {fitted.step.text(fitted.calendar)}.",
+                advice="For the amount of its own step, open the step before it too, with "
+                + option("deaccumulate", [name])
+                + ", and update with "
+                + option("overlap", "skip")
+                + ".",
+            )
+
+
+def check_totals(layout: Layout, fitted: Timeline, given: Ensemble, what: str) -> None:
+    """Refuse totals over another period than the state's, whose spread is not the state's."""
+    step = Step.of(given.calendar, given.timestamps, sure=True)
+    totals = [quantity.name for quantity in layout.quantities if quantity.is_total]
+    if totals and fitted.step.size and len(given.timestamps) > 2 and step != fitted.step:
+        others = [name for name in layout.names if name not in totals]
+        ours = fitted.step.text(fitted.calendar)
+        raise InputError(
+            f"{', '.join(totals)} of " + what + f" is a total over {step.text(given.calendar)}, "
+            f"but the state has learnt the spread of totals over {ours}.",
+            advice=f"Give totals over {ours}, and add up the members; or fit a state to totals "
+            "over the other period."
+            + (" Draw the rest with " + option("variables", others) + "." if others else ""),
+        )

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,13 @@ from numpy import ndarray
 from xosg._advice import Phrase, in_python, option
 from xosg._coords import quantities
 from xosg._coords.cf import is_dated
-from xosg._coords.times import Calendar, Step, Timeline
+from xosg._coords.times import Calendar
 from xosg._ensemble.companions import bounds_of
 from xosg._runtime import warn
-from xosg.errors import InputError
-
-if TYPE_CHECKING:
-    from xosg._ensemble.layout import Layout
-    from xosg._ensemble.tidy import Ensemble
 
 _DAY = 86_400
 # Periods are alike up to this ratio. A month of 31 days is 1.11 times one of 28.
-_ALIKE = 1.25
+ALIKE = 1.25
 _DATED_BY_ENDS = "Each value is dated at the end of its period: January's on 1 February."
 
 
@@ -94,7 +88,7 @@ def months_dated_by_their_ends(data: xr.Dataset, time: str) -> ndarray | None:
     return bounds[:, 0] if (bounds[:, 1] == Calendar.of(times).timestamps(times)).all() else None
 
 
-def _hours(seconds: ndarray) -> str:
+def hours_text(seconds: ndarray) -> str:
     return " to ".join(f"{end / 3600:g}" for end in np.unique([seconds.min(), seconds.max()]))
 
 
@@ -118,9 +112,9 @@ def warn_of_periods(data: xr.Dataset, names: Sequence[str], time: str, ends: nda
 
 def _warn_if_unequal(array: xr.DataArray, seconds: ndarray, ends: ndarray) -> None:
     known = seconds[seconds != 0]
-    if known.max() <= _ALIKE * known.min():
+    if known.max() <= ALIKE * known.min():
         return
-    problem = f"The values of {array.name} cover periods of {_hours(known)} hours"
+    problem = f"The values of {array.name} cover periods of {hours_text(known)} hours"
     advice: str = in_python("Select the steps that have one length of period, or resample to it.")
     if overlap(ends, seconds):
         problem += ", and many hold the one before them"
@@ -131,35 +125,3 @@ def _warn_if_unequal(array: xr.DataArray, seconds: ndarray, ends: ndarray) -> No
             )
             advice = "For the amount of each step, " + how + "."
     warn(f"{problem}, but they are taken for the same quantity.", advice=advice)
-
-
-def warn_of_longer_periods(layout: "Layout", fitted: Timeline, given: "Ensemble") -> None:
-    """Of a lone step that covers the steps before it too, as the end of a bucket does."""
-    for name in layout.names if len(given.timestamps) == 1 and not fitted.step.monthly else ():
-        seconds = lengths(given.data, name, given.time)
-        if seconds is not None and seconds[0] > _ALIKE * fitted.step.size > 0:
-            warn(
-                f"{name} covers a period of {_hours(seconds)} hours, but the state's step is "
-                f"{fitted.step.text(fitted.calendar)}.",
-                advice="For the amount of its own step, open the step before it too, with "
-                + option("deaccumulate", [name])
-                + ", and update with "
-                + option("overlap", "skip")
-                + ".",
-            )
-
-
-def check_totals(layout: "Layout", fitted: Timeline, given: "Ensemble", what: str) -> None:
-    """Refuse totals over another period than the state's, whose spread is not the state's."""
-    step = Step.of(given.calendar, given.timestamps, sure=True)
-    totals = [quantity.name for quantity in layout.quantities if quantity.is_total]
-    if totals and fitted.step.size and len(given.timestamps) > 2 and step != fitted.step:
-        others = [name for name in layout.names if name not in totals]
-        ours = fitted.step.text(fitted.calendar)
-        raise InputError(
-            f"{', '.join(totals)} of " + what + f" is a total over {step.text(given.calendar)}, "
-            f"but the state has learnt the spread of totals over {ours}.",
-            advice=f"Give totals over {ours}, and add up the members; or fit a state to totals "
-            "over the other period."
-            + (" Draw the rest with " + option("variables", others) + "." if others else ""),
-        )

@@ -17,16 +17,12 @@ from xosg._model.bounds import bounded_fields, count_beyond, warn_if_beyond
 from xosg._numerics.arrays import is_value
 from xosg._runtime import warn
 from xosg._state.state import State
-from xosg.errors import InputError
+from xosg.errors import InputError, _MaskWasWrongError
 
 Result = TypeVar("Result")
 
 # A batch has about this many values, but enough steps for large matrix products.
 _BATCH_VALUES, _FEWEST_STEPS, _LARGEST_BATCH_VALUES = 6_000_000, 128, 32_000_000
-
-
-class MaskWasWrongError(Exception):
-    """A cell that was missing at first has values later."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +102,7 @@ def _screened(
     """What is wrong with a batch, and the `work` on those of its steps that are whole."""
     if present is not None:
         if is_value(values[:, :, ~present]).any():
-            raise MaskWasWrongError
+            raise _MaskWasWrongError
         values = values.compress(present.all(axis=0), axis=-1)
     missing, beyond = np.zeros((len(values), len(limits)), int), np.zeros(len(limits), int)
     with np.errstate(over="ignore", invalid="ignore"):

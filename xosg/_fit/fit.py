@@ -20,7 +20,7 @@ from xosg._ensemble.layout import Layout
 from xosg._ensemble.meaning import breaks_bounds, warn_of_directions
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Ensemble
-from xosg._fit.block import MaskWasWrongError, UpdateOptions
+from xosg._fit.block import UpdateOptions
 from xosg._fit.update import add_block, block_of, report
 from xosg._model.tukey import MARGINALS
 from xosg._numerics import runs
@@ -33,7 +33,7 @@ from xosg._state.state import Bounds, Mosaic, State
 from xosg._statistics import statistics
 from xosg._statistics.geometry import Neighbours, geometry_of
 from xosg._statistics.spec import METHODS, ModelSpec
-from xosg.errors import InputError
+from xosg.errors import InputError, _MaskWasWrongError
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def fit_regions(
     if present.all(axis=0).any():
         try:
             return attempt(present)
-        except MaskWasWrongError:
+        except _MaskWasWrongError:
             pass
     return attempt(reduce(np.logical_or, source.map(masks.present, (), 64)))
 

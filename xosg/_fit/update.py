@@ -9,7 +9,7 @@ from numpy import ndarray
 from xosg import _options as options
 from xosg._advice import option, sentences
 from xosg._coords.times import Timeline
-from xosg._ensemble import periods, tidy
+from xosg._ensemble import meaning, tidy
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Ensemble
@@ -57,7 +57,7 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     source = Source.of(ensemble, first.layout, mosaic.grid_points, "the block", mask_fills=skips)
     own = Timeline.of(ensemble.calendar, ensemble.timestamps)
     timeline = first.timeline.meeting(own, "the block")
-    periods.warn_of_longer_periods(first.layout, timeline, ensemble)
+    meaning.warn_of_longer_periods(first.layout, timeline, ensemble)
     if not len(steps := steps_to_add(first, timeline, ensemble.timestamps, overlap)):
         return mosaic
     aligned = on_timeline(migration.upgraded(mosaic), timeline)
@@ -80,7 +80,7 @@ def summed_apart(mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: s
     # It needs the state's step, but may fall between its steps.
     settled = bool(first.timeline.step.size)
     timeline = replace(first.timeline, settled=settled, spans=own.spans[:1]).meeting(own, what)
-    periods.warn_of_longer_periods(layout, timeline, ensemble)
+    meaning.warn_of_longer_periods(layout, timeline, ensemble)
     timeline = replace(timeline, spans=runs.NONE)
 
     def emptied(state: State) -> State:

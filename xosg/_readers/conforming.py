@@ -27,6 +27,11 @@ from xosg._sphere.domains import TOLERANCE
 from xosg.errors import InputError
 
 
+def no_time_axis(path: Path) -> InputError:
+    advice = "Leave it out, or name it with " + axis("time") + "."
+    return InputError(f"Found no time axis in {path}.", advice=advice)
+
+
 def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | None) -> xr.Dataset:
     """With the first file's axis names and grid."""
     ours, theirs = finder_for(first, axes), finder_for(data, axes)
@@ -35,10 +40,7 @@ def on_same_axes(data: xr.Dataset, first: xr.Dataset, path: Path, axes: Axes | N
     for role in ("member", "lat", "lon"):
         renames |= dict(zip(theirs.candidates(role)[:1], ours.candidates(role), strict=False))
     if None in renames:
-        raise InputError(
-            f"Found no time axis in {path}.",
-            advice="Leave it out, or name it with " + axis("time") + ".",
-        )
+        raise no_time_axis(path)
     data = data.rename(
         {old: new for old, new in renames.items() if old != new and new not in data.variables}
     )

@@ -31,10 +31,7 @@ def combined(files: list[tuple[Path, xr.Dataset]], axes: Axes | None) -> xr.Data
     if len(files) == 1:
         return first if time is None or not finder.dims_of(time) else _in_order(first, time)
     if time is None:
-        raise InputError(
-            f"Found no time axis in {files[0][0]}.",
-            advice="Leave it out, or name it with " + axis("time") + ".",
-        )
+        raise conforming.no_time_axis(files[0][0])
     member = next(iter(finder.candidates("member")), (axes or {}).get("member", "member"))
     member = str(next(iter(finder.dims_of(member)), member))
     # Where the steps are the starts of forecasts, leads are as levels.

@@ -145,7 +145,8 @@ def _read(state: StateLike) -> Mosaic:
             mosaic = replace(mosaic, seams=seams.from_node(state[SEAMS].to_dataset(), states[0]))
         if any(not np.array_equal(s.timeline.spans, states[0].timeline.spans) for s in states):
             raise damaged("its regions cover different times")
-    return mosaic
+    own = credits.joined(states[0].user_attrs, credits.PAPER)
+    return mosaic if credits.joined(own, state.attrs) == own else mosaic.crediting(state.attrs)
 
 
 def has_seams(chart: xr.Dataset) -> bool:
