@@ -25,6 +25,7 @@ def of_state(mosaic: Mosaic, number: int = 0) -> xr.Dataset:
     tukey, (phi, innovation) = model.process.tukey, model.process.var.phi_and_innovation()
     if model.whitening:
         tukey, phi, innovation = _of_modes(model.whitening, tukey, phi, innovation)
+    phi = np.pad(phi, [(0, state.spec.order - len(phi)), (0, 0), (0, 0)])  # lags that are left out
     shape, entry = (state.spec.fields, len(state.basis.values)), ("field", "mode")
     pair = (*entry, "field_in", "mode_in")
     variables = {

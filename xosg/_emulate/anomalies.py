@@ -89,11 +89,11 @@ class Anomalies:
         """The steps to either side from which the spread's local level is taken, if it has one."""
         return self.regions[0].model.spread.reach
 
-    def usual_variance(self, phases: ndarray) -> ndarray:
+    def usual_variance(self, phases: ndarray, dtype: np.dtype) -> ndarray:
         """(time, field, point), for the local level."""
         models = [region.model for region in self.regions]
         blends = [(m.spread, m.climatology) for m in models if isinstance(m.spread, LocalBlend)]
-        return self._assembled([blend.usual_variance(climate, phases) for blend, climate in blends])
+        return self._assembled([b.usual_variance(climate, phases, dtype) for b, climate in blends])
 
     def climatological_variance(self, phases: ndarray) -> ndarray:
         """Of the stored spread, (time, field, point)."""

@@ -143,9 +143,9 @@ class InterpolatedAnomalies:
     def reach(self) -> int:
         return self.source.reach
 
-    def usual_variance(self, phases: ndarray) -> ndarray:
+    def usual_variance(self, phases: ndarray, dtype: np.dtype) -> ndarray:
         corners, weights = self._corners
-        return weighted(weights, corners.usual_variance(phases))
+        return weighted(weights, corners.usual_variance(phases, dtype))
 
     def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         """Each point about a position gives it a scale, and their variances are averaged."""

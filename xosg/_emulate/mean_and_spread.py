@@ -50,7 +50,8 @@ class _Resampled:
         """From values at these rows to values at the steps."""
         before, after = (np.searchsorted(rows, side[steps]) for side in (self.before, self.after))
         if np.array_equal(before, after):
-            return values if len(before) == len(rows) == len(np.unique(before)) else values[before]
+            in_turn = (np.diff(before) == 1).all()
+            return values[before[0] : before[-1] + 1] if in_turn else values[before]
         earlier, later = (values[side] ** (1 + is_spread) for side in (before, after))
         values = earlier + self.share[steps, None, None].astype(values.dtype) * (later - earlier)
         return np.sqrt(values) if is_spread else values
@@ -74,7 +75,7 @@ class MeanAndSpread:
         return mean
 
     def read_spread(
-        self, steps: slice, reach: int, usual_variance: Callable[[ndarray], ndarray]
+        self, steps: slice, reach: int, usual_variance: Callable[[ndarray, np.dtype], ndarray]
     ) -> tuple[ndarray | None, ndarray | None]:
         """The spread and, with a `reach`, the root of its local level: see `LocalBlend`.
 
@@ -88,16 +89,16 @@ class MeanAndSpread:
         found = spread.between(values, rows, steps, is_spread=True)
         if not windows:
             return found, None
-        level, values = np.empty_like(found), in_safe_precision(values[:, None])[:, 0]
+        level, squares = np.empty_like(found), np.square(in_safe_precision(values[:, None])[:, 0])
+        phases = spread.maps.calendar.phases(spread.maps.timestamps[rows])
+        usual = usual_variance(phases, squares.dtype)
+        # Steps with no spread at all, such as dry ones, keep none and do not count.
+        counted = usual if values.all() else usual * (values > 0)
         for part, near, weights in windows:
-            own = values[np.searchsorted(rows, near.start) :][: weights.shape[1]]
-            phases = spread.maps.calendar.phases(spread.maps.timestamps[near])
-            usual, weights = usual_variance(phases).astype(own.dtype), weights.astype(own.dtype)
-            # Steps with no spread at all, such as dry ones, keep none and do not count.
-            gain = ratio(
-                np.tensordot(weights, own**2, 1), np.tensordot(weights, usual * (own > 0), 1)
-            )
-            gain *= spread.between(usual, np.r_[near], part)
+            own = slice(first := np.searchsorted(rows, near.start), first + weights.shape[1])
+            weights = weights.astype(squares.dtype)
+            gain = ratio(*(np.tensordot(weights, x[own], 1) for x in (squares, counted)))
+            gain *= spread.between(usual[own], rows[own], part)
             np.sqrt(gain, out=level[part.start - steps.start : part.stop - steps.start])
         return found, level
 

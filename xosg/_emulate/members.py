@@ -1,6 +1,8 @@
 """From a model to members: draw anomalies, scale them, add the mean, and keep to the bounds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -44,11 +46,24 @@ class MemberGenerator:
         size = self.grid_points.grid.size
         return [np.empty((members, steps, q.fields, size), q.dtype) for q in self.layout.quantities]
 
-    def fill(self, out: list[ndarray], about: MeanAndSpread, first: int, window: slice) -> None:
-        """Draw members from `first` on, into arrays shaped as `empty` makes them.
+    @cached_property
+    def _runs(self) -> ndarray:
+        """Of cells whose points are consecutive, or that have none, for `kernels.lay_out`."""
+        points = self.grid_points.point_at
+        points = np.where(points < len(self.grid_points), points, -1)
+        follows = np.where(points[:-1] < 0, -1, points[:-1] + 1)
+        starts = np.flatnonzero(np.r_[True, points[1:] != follows])
+        return np.column_stack([starts, points[starts], np.diff(np.r_[starts, len(points)])])
+
+    def fill(
+        self, out: list[ndarray], about: MeanAndSpread, first: int, window: slice, offset: int = 0
+    ) -> None:
+        """Draw members from `first` on, into arrays of `empty`, from their step `offset` on.
 
         A small result may come of a large model, so the members are taken a few at a time.
         """
+        from xosg._numerics import kernels
+
         size, steps = len(self.layout.fields) * len(self.grid_points), window.stop - window.start
         # Interpolating holds all the steps at once. Otherwise they come a segment at a time.
         source = self.anomalies
@@ -64,25 +79,34 @@ class MemberGenerator:
             room = max(_BATCH_VALUES, len(out[0]) * steps * size * (held == 1))
             most = max(room // a_member, self.layout.members if self.match else 1)
             for some in split(0, len(out[0]), most):
-                arrays = [array[some, part] for array in out]
-                self._draw(
-                    arrays, first + some.start, about.timeline, timestamps, mean, spread, scale
+                arrays = [array[some] for array in out]
+                drawn = self._draw(
+                    first + some.start,
+                    len(arrays[0]),
+                    about.timeline,
+                    timestamps,
+                    mean,
+                    spread,
+                    scale,
                 )
+                for step, member, values in drawn:
+                    for array, (_, fields) in zip(arrays, self.layout.slices(), strict=True):
+                        place = offset + part.start + step
+                        kernels.lay_out(values, member, fields.start, self._runs, place, array)
 
     def _draw(
         self,
-        out: list[ndarray],
         first: int,
+        count: int,
         timeline: Timeline,
         timestamps: ndarray,
         mean: ndarray,
         spread: ndarray | None,
         known_scale: ndarray | None,
-    ) -> None:
-        from xosg._numerics import kernels
-
+    ) -> Iterator[tuple[int, int, ndarray]]:
+        """For each segment: its first step, where the member `first` is, and its values."""
         source, group = self.anomalies, self.layout.members if self.match else 1
-        members = np.arange(first - first % group, -(-(first + len(out[0])) // group) * group)
+        members = np.arange(first - first % group, -(-(first + count) // group) * group)
         step_indices, phases = (
             timeline.step_indices(timestamps),
             timeline.calendar.phases(timestamps),
@@ -105,11 +129,7 @@ class MemberGenerator:
             self._about(mean[steps, None], values, scale)
             if self.match and spread is not None:
                 self._match(values, mean[steps, None], spread[steps, None])
-            for array, (_, fields) in zip(out, self.layout.slices(), strict=True):
-                for member, own in enumerate(array, start=first - members[0]):
-                    kernels.lay_out(
-                        values, member, fields.start, self.grid_points.cells, own[steps]
-                    )
+            yield steps.start, first - members[0], values
 
     def _about(self, mean: ndarray, anomalies: ndarray, scale: ndarray) -> None:
         """Put anomalies about the mean, in place, within each field's bounds."""

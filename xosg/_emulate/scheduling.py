@@ -61,7 +61,7 @@ def draw_now(
 
     def draw(unit: tuple[slice, slice]) -> int:
         part, some = unit
-        generator.fill([array[some, part] for array in out], about, some.start, part)
+        generator.fill([array[some] for array in out], about, some.start, part, part.start)
         return (part.stop - part.start) * (some.stop - some.start)
 
     with progress_bar(count * steps, "Emulating", progress) as bar:

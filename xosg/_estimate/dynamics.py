@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy import ndarray
 
 from xosg._estimate.law import latent_autocorrelation, latent_correlation
 from xosg._estimate.pointwise import PointCorrelations
 from xosg._estimate.processes import scalar_processes, scaled
 from xosg._model.tukey import Tukey
-from xosg._model.var import UNSTABLE, Mixture, Process
-from xosg._model.yule_walker import LEAST_RIDGE, yule_walker
+from xosg._model.var import UNSTABLE, Mixture, Process, Var
+from xosg._model.yule_walker import LEAST_RIDGE, long_variances, yule_walker
 from xosg._numerics.arrays import ratio
 from xosg._statistics.moments import short_record_weight
 from xosg._statistics.products import Products
@@ -24,6 +25,10 @@ _UNSEEN_RIDGE, _LEANING = 0.01, 10
 _STRONGEST_LATER = 0.3
 # Unmixing the fields' persistence exactly would overshoot. This much of the identity steadies it.
 _STEADYING = 0.1
+# A VAR with fewer entries costs next to nothing to draw, so it keeps all its lags.
+_COSTLY = 100
+# Lags are left out only if long means keep their variance to this share: at points, and over areas.
+_AT_POINTS, _OVER_AREAS = 0.04, 0.1
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,33 @@ def without_slow_part(latent: LatentCorrelations, whole: FastPart, slow: ndarray
     )
     fast = stable_process(left, len(slow) - 1)
     return FastPart(scaled(fast.var, size), fast.lagged * scale)
+
+
+def with_useful_lags(fast: FastPart, maps: int, loadings: ndarray) -> Process:
+    """The VAR of lag 1 alone, if the others neither predict better nor matter to long means.
+
+    By Akaike's criterion, p more coefficients for each entry must lower log det K by 2p / maps an
+    entry. `loadings` (field, mode, point) are what the normals give the points.
+    """
+    full = fast.var
+    if not isinstance(full, Var) or full.order < 2 or full.size < _COSTLY:
+        return full
+    first = yule_walker(fast.lagged[:2])
+    if first is None or first.burn_in == UNSTABLE:
+        return full
+    gain = 2 * np.mean(np.log(first.factor.diagonal() / full.factor.diagonal()))
+    if gain > 2 * (full.order - 1) * full.size / maps:
+        return full
+    # A triangular factor of each field's loadings gives the same sum over the points.
+    pooled = np.linalg.qr(loadings.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    for vectors, most in ((pooled, _AT_POINTS), (loadings.sum(2, keepdims=True), _OVER_AREAS)):
+        ours, theirs = (
+            long_variances(var, scipy.linalg.block_diag(*vectors)).reshape(len(vectors), -1).sum(1)
+            for var in (first, full)
+        )
+        if (np.abs(ours - theirs) > most * theirs).any():
+            return full
+    return first
 
 
 def _simple_model(latent: LatentCorrelations, lags: int) -> FastPart:

@@ -6,7 +6,7 @@ from numpy import ndarray
 from xosg._estimate import bounds, modes, paper
 from xosg._estimate.climatology import climatology
 from xosg._estimate.covariates import with_covariates
-from xosg._estimate.dynamics import latent_correlations, stable_process
+from xosg._estimate.dynamics import latent_correlations, stable_process, with_useful_lags
 from xosg._estimate.law import tukey_law
 from xosg._estimate.local_spread import local_blend
 from xosg._estimate.pointwise import point_correlations
@@ -66,9 +66,8 @@ def estimate(
 
     texture, smooth = in_space(spec, moments, found, _LEAST_SHARE)
     size = np.sqrt(found.spread.m2 * spec.members / found.latent.maps)
-    process = anomaly_process(
-        spec, moments, found, texture, smooth, smooth.loadings * size[:, None]
-    )
+    drawn_bases = smooth.loadings * size[:, None]
+    process = anomaly_process(spec, moments, found, texture, smooth, drawn_bases, prune=True)
     factors = spread_noise(spec, found.spread, found.wanted.attenuation_adjacent, mean_square)
     model = Model(process, blend, climate, factors, near_bound, powers, whitening=whitening)
     return with_covariates(model, moments, found.spread.weight, steps_a_day)
@@ -101,8 +100,13 @@ def anomaly_process(
     texture: Texture,
     smooth: SlepianPart,
     drawn_bases: ndarray,
+    *,
+    prune: bool = False,
 ) -> AnomalyProcess:
-    """With the residual's memory, and a slow part that takes its variance from it and the VAR."""
+    """With the residual's memory, and a slow part that takes its variance from it and the VAR.
+
+    To `prune` is to leave out the lags that are of no use.
+    """
     ar1 = residual_ar1(spec, smooth, found.wanted)
     fit = FastFit(
         **vars(found),
@@ -113,8 +117,9 @@ def anomaly_process(
         drawn_bases=drawn_bases,
     )
     fast, slow, slow_residual = slow_part(fit, sums)
+    of_normals = np.sqrt(found.law.variance).reshape(spec.fields, -1, 1) * smooth.loadings
     process = AnomalyProcess(
-        var=fast.var,
+        var=with_useful_lags(fast, found.latent.maps, of_normals) if prune else fast.var,
         slow=slow,
         tukey=found.law,
         loadings=smooth.loadings,

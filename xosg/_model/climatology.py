@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import DTypeLike
 
 from xosg._numerics.stored import Arrays, stored
 
@@ -45,11 +46,12 @@ class Climatology(Arrays):
     def at(self, fields: ndarray, points: ndarray) -> Self:
         return type(self)(*(a.take(points, -1).take(fields, -2) for a in self.arrays().values()))
 
-    def variance(self, phases: ndarray) -> ndarray:
+    def variance(self, phases: ndarray, dtype: DTypeLike = float) -> ndarray:
         """Σ_k β_k x_k for the `terms` x of these phases, as (time, field, point)."""
-        x = terms(phases)
-        floor = _LEAST_VARIANCE * np.maximum(_regressed(x, self.daily_coefficients), 0)
-        return np.maximum(_regressed(x, self.coefficients), floor)
+        x = terms(phases).astype(dtype)
+        floor = _regressed(_LEAST_VARIANCE * x, self.daily_coefficients)
+        np.maximum(floor, 0, out=floor)
+        return np.maximum(_regressed(x, self.coefficients), floor, out=floor)
 
     def spread(self, phases: ndarray) -> ndarray:
         return np.sqrt(self.variance(phases))
@@ -70,4 +72,4 @@ class Climatology(Arrays):
 def _regressed(x: ndarray, coefficients: ndarray) -> ndarray:
     """Terms past the last that was fitted are left out, which spares most of the work."""
     count = np.flatnonzero(coefficients.any(axis=(1, 2))).max(initial=0) + 1
-    return np.tensordot(x[:, :count], coefficients[:count], axes=1)
+    return np.tensordot(x[:, :count], coefficients[:count].astype(x.dtype), axes=1)

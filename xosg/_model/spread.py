@@ -35,9 +35,12 @@ class LocalBlend(Arrays):
     cycle_weight: ndarray = stored("cycle_weight", "field", "weight of its daily and annual cycles")
     reach: int = number("reach", "steps to either side from which its local level is taken")
 
-    def usual_variance(self, climatology: Climatology, phases: ndarray) -> ndarray:
+    def usual_variance(self, climatology: Climatology, phases: ndarray, dtype: np.dtype) -> ndarray:
         """c, as (time, field, point): the mean, and as much of the cycles as is not noise."""
-        return self.mean + self.cycle_weight[:, None] * (climatology.variance(phases) - self.mean)
+        usual, weight = climatology.variance(phases, dtype), self.cycle_weight[:, None]
+        usual *= weight.astype(dtype)
+        usual += ((1 - weight) * self.mean).astype(dtype)
+        return usual
 
     def scale(self, spread: ndarray, level: ndarray | None) -> ndarray:
         """ŝ from d and √L, each (..., field, point)."""

@@ -127,12 +127,22 @@ def pair_products(x: ndarray, pairs: ndarray, out: ndarray, zero: float) -> None
 
 
 @_compiled
-def lay_out(values: ndarray, member: int, field: int, cells: ndarray, out: ndarray) -> None:
-    """out[t, l, cells[p]] = values[t, member, field + l, p], with NaN in the other cells."""
-    for t in range(out.shape[0]):
-        for level in range(out.shape[1]):
-            for cell in range(out.shape[2]):
-                out[t, level, cell] = np.nan
-            for p in range(len(cells)):
-                value = values[t, np.uint64(member), np.uint64(field + level), p]
-                out[t, level, np.uint64(cells[p])] = value
+def lay_out(
+    values: ndarray, member: int, field: int, runs: ndarray, step: int, out: ndarray
+) -> None:
+    """out[m, step + t, l] = values[t, member + m, field + l], on a grid.
+
+    Each run of cells is (its first cell, its first point or −1 for NaN, its length).
+    """
+    for m in range(len(out)):
+        for t in range(len(values)):
+            for level in range(out.shape[2]):
+                source, row = values[t, member + m, field + level], out[m, step + t, level]
+                for run in range(len(runs)):
+                    cell, point = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+                    if runs[run, 1] < 0:
+                        for i in range(np.uint64(runs[run, 2])):
+                            row[cell + i] = np.nan
+                    else:
+                        for i in range(np.uint64(runs[run, 2])):
+                            row[cell + i] = source[point + i]

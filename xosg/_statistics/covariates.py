@@ -111,7 +111,10 @@ def of_batch(anomalies: ndarray, mean: ndarray, spread: ndarray, dates: Dates) -
     h, fine = contrasts(days, count).astype(dtype), contrasts(days, FINEST)
     sums = np.empty((count, COVARIATES, *anomalies.shape[1:]), dtype)
     sums[:, :-1] = np.tensordot(h[:, None] * calendar.T.astype(dtype), anomalies, axes=1)
-    sums[:, -1] = np.tensordot(h, anomalies * mean[:, None].astype(dtype), axes=1)
+    product, in_dtype = np.empty(mean.shape, dtype), mean.astype(dtype, copy=False)
+    for member in range(anomalies.shape[1]):  # one at a time stays in the cache
+        np.multiply(anomalies[:, member], in_dtype, out=product)
+        sums[:, -1, member] = np.tensordot(h, product, axes=1)
     mean, spread = mean.astype(float), spread.astype(float)
     gram, weighted = np.empty((COVARIATES, COVARIATES, *mean.shape[1:])), spread * mean
     gram[:-1, :-1] = np.tensordot(calendar.T[:, None] * calendar.T, spread, axes=1)

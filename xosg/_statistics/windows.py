@@ -25,6 +25,8 @@ from xosg._statistics.batch import Steps
 _ORIGIN = 2**44
 # A forecast is closed at windows of 2¹⁵ steps, which is far more than any has.
 _FORECAST_LEVELS = 14
+# Windows are counted in groups, which are large enough for a fast product and stay in the cache.
+_AT_ONCE = 8
 
 
 def window_of(step_indices: ndarray, level: int) -> ndarray:
@@ -208,12 +210,15 @@ def _count(sums: WindowSums, level: int, windows: list[_Window], patterns: ndarr
     """Add these windows to one level of the sums, in place."""
     patterns = patterns.astype(windows[0].anomalies.dtype, copy=False)
     broad = []
-    for window in windows:
-        own = window.anomalies
-        flat = own.reshape(-1, own.shape[-1])
-        broad.append((flat @ patterns).reshape(len(own), -1) / window.steps**0.5)
-        sums.pooled[level] += np.vecdot(own[:, :, None], own[:, None]).sum(axis=0) / window.steps
-        sums.spread[level] += np.vecdot(window.spread, window.spread) / window.steps
+    for start in range(0, len(windows), _AT_ONCE):
+        some = windows[start : start + _AT_ONCE]
+        own, spreads = np.stack([w.anomalies for w in some]), np.stack([w.spread for w in some])
+        shares = 1 / np.array([window.steps for window in some])
+        found = (own.reshape(-1, own.shape[-1]) @ patterns).reshape(*own.shape[:2], -1)
+        broad.append((found * shares[:, None, None] ** 0.5).reshape(-1, found.shape[-1]))
+        products = np.vecdot(own[:, :, :, None], own[:, :, None]).sum(axis=1)
+        sums.pooled[level] += np.tensordot(shares, products, axes=1)
+        sums.spread[level] += shares @ np.vecdot(spreads, spreads)
     rows = np.concatenate(broad, dtype=float)
     sums.broad[level] += rows.T @ rows
     sums.count[level] += len(windows)
