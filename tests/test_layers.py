@@ -15,8 +15,8 @@ PACKAGE = Path(xosg.__file__).parent
 LAYERS = [
     *("_advice", "errors", "_runtime", "_options", "_numerics", "_sphere", "_synthetic"),
     *("_model", "_statistics", "_estimate", "_legacy"),
-    *("_coords", "_ensemble", "_basis", "_readers", "_state", "_store", "_fit", "_emulate"),
-    *("_enlarge", "_diagnostics"),
+    *("_coords", "_cluster", "_ensemble", "_basis", "_readers", "_state", "_store", "_fit"),
+    *("_emulate", "_enlarge", "_diagnostics"),
     *("tutorial", "_plots", "plot", "_accessors", "_cli", "__main__"),
 ]
 ARRAY_CORE = LAYERS[: LAYERS.index("_coords")]

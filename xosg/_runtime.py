@@ -24,6 +24,7 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 _blas_lock = threading.Lock()
 _blas_users: list[Any] = []
 _said: ContextVar[set[str]] = ContextVar("said")
+_task_warnings: ContextVar[list[XosgWarning] | None] = ContextVar("task_warnings", default=None)
 
 
 def warn(problem: str, category: type[XosgWarning] = XosgWarning, *, advice: str = "") -> None:
@@ -32,6 +33,9 @@ def warn(problem: str, category: type[XosgWarning] = XosgWarning, *, advice: str
 
 def emit(warning: XosgWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
+    if (kept := _task_warnings.get()) is not None:
+        kept.append(warning)
+        return
     said = _said.get(set())
     if str(warning) in said:
         return
@@ -51,6 +55,22 @@ def each_warning_once() -> Iterator[None]:
         yield
     finally:
         _said.reset(token)
+
+
+@contextmanager
+def as_task() -> Iterator[list[XosgWarning]]:
+    """Work as a task on a cluster: on one core, and keeping warnings for the client to give."""
+    kept: list[XosgWarning] = []
+    token = _task_warnings.set(kept)
+    try:
+        with single_threaded_blas():
+            yield kept
+    finally:
+        _task_warnings.reset(token)
+
+
+def in_task() -> bool:
+    return _task_warnings.get() is not None
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -140,7 +160,7 @@ def blas_for(size: int) -> AbstractContextManager[None]:
 def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map in order, one thread an item, running only a little ahead of the consumer."""
     workers = min(core_count(), len(items)) if isinstance(items, Sized) else core_count()
-    if workers < 2:
+    if workers < 2 or in_task():
         yield from map(function, items)
         return
 

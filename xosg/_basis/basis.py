@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._cluster import scratch
 from xosg._coords import cf
 from xosg._coords.grids import GridPoints
 
@@ -48,9 +49,8 @@ class Basis:
     def variable(self) -> xr.Variable:
         grid = self.grid_points.grid
         attrs = {"long_name": "basis function", "units": "1"} | self.attrs
-        return xr.Variable(
-            ("mode", *grid.dims), self.grid_points.scatter(self.values), attrs, grid.mapping
-        )
+        gridded = scratch.beside(self.grid_points.scatter(self.values), self.values)
+        return xr.Variable(("mode", *grid.dims), gridded, attrs, grid.mapping)
 
     def array(self) -> xr.DataArray:
         coords = self.mode_coords() | self.grid_points.grid.coords

@@ -1,6 +1,6 @@
 """The path to members: what to draw, the mean and spread there, drawing, and labelling."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,15 +9,17 @@ import xarray as xr
 
 from xosg import _options as options
 from xosg._basis.regions import RegionLike
+from xosg._cluster.workers import cluster_for
 from xosg._coords import cf, credits
 from xosg._emulate import memory, scheduling
+from xosg._emulate.blocks import draw_in_blocks
 from xosg._emulate.mean_and_spread import MeanAndSpread, mean_and_spread
-from xosg._emulate.members import generator_of
+from xosg._emulate.members import MemberGenerator, generator_of
 from xosg._emulate.target import Target, target_of
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.sites import At
 from xosg._ensemble.tidy import Data
-from xosg._state.state import Mosaic, State
+from xosg._state.state import FORMAT, Mosaic, State
 
 
 def emulate(
@@ -41,9 +43,12 @@ def emulate(
 ) -> xr.Dataset:
     """The arguments are those of the accessor's `emulate`."""
     target = target_of(mosaic, region, variables, at, axes)
-    about = mean_and_spread(
-        mosaic, target, time, mean, spread, ddof, axes, target.layout.members * bool(denoise)
-    )
+    # Sites need few regions, and an older format's seams have no stored model to share.
+    in_blocks = chunks is not None and not target.weights and mosaic.first.format == FORMAT
+    cluster = cluster_for(len(mosaic.states)) if in_blocks else None
+    given = partial(mean_and_spread, time=time, mean=mean, spread=spread, ddof=ddof, axes=axes)
+    denoised = partial(given, denoise=target.layout.members * bool(denoise))
+    about = (given if cluster else denoised)(mosaic, target)
     layout, grid, steps = target.layout, target.grid_points.grid, len(about.timestamps)
     count = layout.members if members is None else options.whole_number("members", members, 1)
     seed = options.seed(seed)
@@ -54,12 +59,22 @@ def emulate(
         size = grid.size * sum(q.fields * np.dtype(q.dtype).itemsize for q in layout.quantities)
         with memory.room_for(count, steps, size):
             arrays = scheduling.draw_now(generator(), about, count, progress)
+    elif cluster:
+        prepare = partial(_prepared, denoised, seed, match)
+        arrays = draw_in_blocks(cluster, mosaic, target, prepare, chunks, (count, steps))
     else:
         edges = scheduling.chunk_edges(chunks, layout, grid, count, steps)
         arrays = scheduling.draw_lazily(generator(), about, *edges)
     drawn = _labelled(arrays, target, about, mosaic.first, seed)
     drawn.attrs |= credits.joined(mosaic.first.user_attrs, credits.of(mean, spread), credits.PAPER)
     return _in_order(drawn, target, about)
+
+
+def _prepared(
+    find: Callable[..., MeanAndSpread], seed: int, match: bool, mosaic: Mosaic, block: Target
+) -> tuple[MemberGenerator, MeanAndSpread]:
+    about = find(mosaic, block)
+    return generator_of(mosaic, block, about, seed=seed, match=match), about
 
 
 def _labelled(

@@ -73,7 +73,7 @@ def draw_now(
 
 
 def chunk_edges(
-    chunks: Any, layout: Layout, grid: Grid, count: int, steps: int
+    chunks: Any, layout: Layout, grid: Grid, count: int, steps: int, *, in_blocks: bool = False
 ) -> tuple[list[int], list[int]]:
     given = {} if chunks == "auto" else chunks if isinstance(chunks, Mapping) else {"time": chunks}
     roles = {"member": "member", "time": "time", layout.member: "member", layout.time_dim: "time"}
@@ -87,7 +87,7 @@ def chunk_edges(
     size = len(layout.fields) * grid.size
     members = asked.get("member", min(count, _group_size(layout, size, False)))
     members = count if members == -1 else options.whole_number("A chunk of members", members, 1)
-    values = _LARGE_MODEL_CHUNK_VALUES if size > _LARGE_STEP_VALUES else _CHUNK_VALUES
+    values = _LARGE_MODEL_CHUNK_VALUES if in_blocks or size > _LARGE_STEP_VALUES else _CHUNK_VALUES
     most = max(values // (size * members) // SEGMENT, 1) * SEGMENT
     windows, groups = -(-steps // most), -(-count // members)
     # As many chunks as keep every core busy to the end, if each is still worth its start.

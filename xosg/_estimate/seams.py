@@ -14,7 +14,6 @@ from xosg._model.stitch import SeamModel, StitchedProcess
 from xosg._model.var import Var
 from xosg._model.vecchia import Filter
 from xosg._numerics.arrays import ratio
-from xosg._numerics.bits import SEGMENT
 from xosg._statistics.seams import SeamGeometry, SeamSums
 from xosg._statistics.spec import ModelSpec
 
@@ -24,6 +23,7 @@ _PROBES = 2048
 _NEGLIGIBLE = 0.01
 # A mixture of area means that the sources at the means move less than this is not held.
 _RCOND = 0.02
+_MEANS_AT_ONCE = 16
 
 
 def seam_model(
@@ -65,8 +65,8 @@ def seam_model(
 
 def _correlations(geometry: SeamGeometry, spec: ModelSpec, sums: SeamSums) -> ndarray:
     pairs = geometry.sets.pairs
-    first, second = np.vstack([geometry.vectors, geometry.regions.vectors])[pairs.T]
-    chords = np.linalg.norm(first - second, axis=1)
+    axes = np.vstack([geometry.vectors, geometry.regions.vectors]).T
+    chords = np.sqrt(sum(np.square(axis[pairs[:, 0]] - axis[pairs[:, 1]]) for axis in axes))
     # A mean lies nowhere in particular; this keeps it apart from the point at its centre.
     with_mean = (pairs >= len(geometry.region)).sum(axis=1) == 1
     chords[with_mean] = np.hypot(chords[with_mean], np.median(chords[with_mean]))
@@ -103,10 +103,10 @@ def _with_means_held(
     )
     system = scipy.sparse.csr_array(scipy.sparse.eye_array(size) - regress)
     responses, leaks = [], []
-    for start in range(0, count, SEGMENT):
-        wanted = averaging[start : start + SEGMENT].toarray().T
+    for start in range(0, count, _MEANS_AT_ONCE):
+        wanted = averaging[start : start + _MEANS_AT_ONCE].toarray().T
         response = scipy.sparse.linalg.spsolve_triangular(system, wanted, lower=False).T
-        responses.append(response[:, :count])
+        responses.append(response[:, :count].copy())
         leaks.append(_without_small(response @ at_borders, _NEGLIGIBLE / 30))
     identity = scipy.sparse.eye_array(count)
     change = scipy.sparse.hstack(

@@ -34,13 +34,21 @@ def regressions(sets: ConditioningSets, correlations: ndarray) -> tuple[ndarray,
 
     They are C⁻¹c and √(1 − cᵀC⁻¹c), where C is among the parents and c with them (Vecchia, 1988).
     """
-    size = sets.members.shape[1]
-    matrices = np.empty((len(sets.parents), size, size))
+    found = [
+        _regressions(sets.parents[own], correlations[sets.pair_numbers[own]])
+        for own in sets.slabs()
+    ]
+    weights, left = map(np.concatenate, zip(*found, strict=True))
+    return weights, left
+
+
+def _regressions(parents: ndarray, values: ndarray) -> tuple[ndarray, ndarray]:
+    size = parents.shape[1] + 1
+    matrices = np.empty((len(parents), size, size))
     rows, columns = np.triu_indices(size)
-    values = correlations[sets.pair_keys[1]].reshape(len(matrices), -1)
     matrices[:, rows, columns] = matrices[:, columns, rows] = values
     # A parent that is lacking is taken as uncorrelated, and so gets no weight.
-    exists = np.pad(sets.parents >= 0, [(0, 0), (0, 1)], constant_values=True)
+    exists = np.pad(parents >= 0, [(0, 0), (0, 1)], constant_values=True)
     matrices *= exists[:, :, None] & exists[:, None]
     matrices[:, np.arange(size), np.arange(size)] = 1 + _RIDGE
     weights = np.linalg.solve(matrices[:, :-1, :-1], matrices[:, :-1, -1:])[..., 0]

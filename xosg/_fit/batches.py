@@ -13,12 +13,12 @@ from xosg._model.covariates import DAY
 from xosg._numerics import runs
 from xosg._numerics.arrays import remove_mean
 from xosg._runtime import release_memory, threaded_map, warn
-from xosg._state.state import Mosaic
+from xosg._state.state import Mosaic, Seams
 from xosg._statistics import seams
 from xosg._statistics.covariates import Dates
 from xosg._statistics.seams import SeamGeometry
 from xosg._statistics.spec import ModelSpec
-from xosg._statistics.statistics import Accumulator, BatchStatistics, batch_statistics
+from xosg._statistics.statistics import Accumulator, BatchStatistics, Statistics, batch_statistics
 
 # With more regions than this, a batch's statistics are worked out only as each is added.
 _FEW_REGIONS = 4
@@ -40,25 +40,35 @@ class BatchJob:
     def __call__(self, step_indices: ndarray, timestamps: ndarray, values: ndarray) -> list[Any]:
         """What the batch gives any seams and then each region; or calls that will work it out."""
         mean, settled = remove_mean(values), self.timeline.settled
-        phases = self.timeline.calendar.phases(timestamps)
-        dates = _dates(self.timeline, timestamps, phases)
 
         def of_region(spec: ModelSpec, columns: ndarray | slice) -> BatchStatistics:
-            return batch_statistics(
-                spec,
-                values if isinstance(columns, slice) else values.take(columns, axis=-1),
-                mean[..., columns],
-                step_indices=step_indices,
-                phases=phases,
-                limits=self.limits,
-                settled=settled,
-                dates=dates,
-            )
+            own = values if isinstance(columns, slice) else values.take(columns, axis=-1)
+            return self.of_region(spec, step_indices, timestamps, own, mean[..., columns])
 
         calls: list[Callable[[], Any]] = [partial(of_region, *region) for region in self.regions]
         if self.seams:  # the largest, and so begun first
             calls.insert(0, partial(seams.of_batch, *self.seams, values, step_indices, settled))
         return calls if self.defers else [call() for call in calls]
+
+    def of_region(
+        self,
+        spec: ModelSpec,
+        step_indices: ndarray,
+        timestamps: ndarray,
+        anomalies: ndarray,
+        mean: ndarray,
+    ) -> BatchStatistics:
+        phases = self.timeline.calendar.phases(timestamps)
+        return batch_statistics(
+            spec,
+            anomalies,
+            mean,
+            step_indices=step_indices,
+            phases=phases,
+            limits=self.limits,
+            settled=self.timeline.settled,
+            dates=_dates(self.timeline, timestamps, phases),
+        )
 
     def result_bytes(self, steps: int) -> float:
         return sum(
@@ -112,11 +122,17 @@ def add_batches(
         list((threaded_map if deferred else map)(add, list(enumerate(parts, -bool(joint)))))
     if deferred:
         release_memory()
-    states = [s.with_statistics(t.finish()) for s, t in zip(mosaic.states, totals, strict=True)]
+    return with_sums(mosaic, [total.finish() for total in totals], joint), histories
+
+
+def with_sums(mosaic: Mosaic, sums: list[Statistics], joint: Seams | None) -> Mosaic:
+    """With its statistics and seams as they are once steps have been added."""
+    first = mosaic.first
+    states = [state.with_statistics(own) for state, own in zip(mosaic.states, sums, strict=True)]
     if not first.spec.is_paper:
         before, after = first.statistics.anomalies, states[0].statistics.anomalies
         warn_if_gaps_were_closed(before.covered, runs.without(after.runs, before.runs))
-    return replace(mosaic, states=states, seams=joint), histories
+    return replace(mosaic, states=states, seams=joint)
 
 
 def warn_if_gaps_were_closed(covered: ndarray, added: ndarray) -> None:

@@ -132,8 +132,8 @@ class Screen:
 
     def map(
         self,
-        work: Callable[[ndarray, ndarray, ndarray], Result],
         chosen: ndarray,
+        work: Callable[[ndarray, ndarray, ndarray], Result],
         result_bytes: Callable[[int], float],
     ) -> Iterator[Result]:
         """`work(step_indices, timestamps, values)` on the chosen steps, in order of time.

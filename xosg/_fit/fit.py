@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy import ndarray
 from xosg import _options as options
 from xosg._advice import Phrase, option
 from xosg._basis.gridded_region import BasisOptions, GriddedRegion
+from xosg._cluster.workers import map_regions
 from xosg._coords import credits
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
@@ -25,7 +26,7 @@ from xosg._fit.update import add_block, block_of, report
 from xosg._model.tukey import MARGINALS
 from xosg._numerics import runs
 from xosg._numerics.arrays import is_value
-from xosg._runtime import threaded_map, warn
+from xosg._runtime import warn
 from xosg._state import schema
 from xosg._state.history import History
 from xosg._state.seams import new_seams
@@ -97,21 +98,25 @@ def fit_regions(
     source, sample = source.checked(layout)
     bounds = _bounds(layout, settings.bounds, sample)
 
+    start = _Start(
+        replace(Timeline.of(data.calendar, data.timestamps), spans=runs.NONE),
+        data.data[data.time].values[:0],
+        credits.joined(data.credits, credits.PAPER),
+    )
+
     def attempt(present: ndarray) -> Mosaic:
         usable = data.grid.known
         usable[points.cells_in(data.grid, "the data")] = masks.common_part(present, layout.fields)
         kept = [number for number, region in enumerate(regions) if (region.inside & usable).any()]
 
-        def empty(number: int) -> State:
-            return _empty_state(data, regions[number], layout, usable, settings, bounds, number)
-
-        states = list(threaded_map(empty, kept))
+        empty = partial(_empty_state, start, layout, usable, settings, bounds)
+        states = map_regions(empty, [(number, regions[number]) for number in kept], len(kept))
         mosaic = Mosaic(states, states[0].grid_points)
         if names is not None:
             mosaic = Mosaic(
                 states, GridPoints.of(data.grid, usable & inside), [names[i] for i in kept]
             )
-            mosaic = replace(mosaic, seams=new_seams(mosaic))
+            mosaic = replace(mosaic, seams=map_regions(new_seams, [mosaic], len(kept))[0])
         mosaic = add_block(mosaic, block_of(data, source, None if present.all() else present), how)
         if not quiet:
             report(mosaic, new_fit=True)
@@ -127,15 +132,24 @@ def fit_regions(
     return attempt(reduce(np.logical_or, source.map(masks.present, (), 64)))
 
 
+@dataclass(frozen=True)
+class _Start:
+    """What a state of no steps takes from the data, which need not go to a worker for it."""
+
+    timeline: Timeline
+    times: ndarray
+    user_attrs: dict[Any, Any]
+
+
 def _empty_state(
-    data: Ensemble,
-    region: GriddedRegion,
+    start: _Start,
     layout: Layout,
     usable: ndarray,
     settings: Settings,
     bounds: Bounds,
-    stream: int,
+    numbered: tuple[int, GriddedRegion],
 ) -> State:
+    stream, region = numbered
     fields, order = len(layout.fields), int(settings.order)
     basis = region.basis(settings.basis, usable, fields, order)
     grid_points = basis.grid_points
@@ -157,17 +171,17 @@ def _empty_state(
         basis=basis.values,
         points=points,
     )
-    history = History.of(layout, grid_points, data.data[data.time].values[:0], [], [])
+    history = History.of(layout, grid_points, start.times, [], [])
     return State(
         layout=layout,
         basis=basis,
         spec=spec,
         bounds=bounds,
-        timeline=replace(Timeline.of(data.calendar, data.timestamps), spans=runs.NONE),
+        timeline=start.timeline,
         statistics=statistics.empty(spec),
         history=history if settings.history else None,
         stream=stream,
-        user_attrs=credits.joined(data.credits, credits.PAPER),
+        user_attrs=start.user_attrs,
     )
 
 

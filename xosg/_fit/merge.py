@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xosg._advice import option
+from xosg._cluster.workers import map_regions
 from xosg._coords import cf, units
 from xosg._fit import eras, forecasts, provisional
 from xosg._fit.batches import warn_if_gaps_were_closed
@@ -83,8 +84,13 @@ def joined(first: Mosaic, second: Mosaic, what: str) -> Mosaic:
         warn_if_gaps_were_closed(*(one.first.statistics.anomalies.covered for one in (ours, other)))
 
     states, held, joint = [], [], ours.seams
-    for a, b in zip(ours.states, other.states, strict=True):
-        sums = statistics.add(a.spec, a.statistics, b.statistics, order, timeline.settled)
+    pairs = list(zip(ours.states, other.states, strict=True))
+    added = map_regions(
+        lambda own: statistics.add(own[0], own[1], own[2], order, timeline.settled),
+        [(a.spec, a.statistics, b.statistics) for a, b in pairs],
+        len(pairs),
+    )
+    for (a, b), sums in zip(pairs, added, strict=True):
         history = a.history and b.history and a.history.joined(b.history, timeline.calendar)
         states.append(
             replace(a.with_statistics(sums), timeline=timeline, history=history, eras=all_eras)

@@ -5,16 +5,20 @@ statistics of its final steps alone, and the provisional steps' members. A block
 added to the former, and the whole is then worked out again from those and the members that remain.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
+from xosg._cluster.workers import cluster_for
 from xosg._coords.times import Timeline
 from xosg._ensemble.source import split
-from xosg._fit.batches import MeansAndSpreads, add_batches, batch_job
+from xosg._fit.batches import MeansAndSpreads
 from xosg._fit.block import batch_steps
+from xosg._fit.by_region import summed
 from xosg._runtime import threaded_map
 from xosg._state.series import Series
 from xosg._state.state import Mosaic, Provisional, State
@@ -80,17 +84,21 @@ def with_held(final: Mosaic, parts: list[list[Held]]) -> tuple[Mosaic, list[Mean
     held = [_joined(own) for own in parts]
     timestamps, timeline, spec = held[0][0], final.first.timeline, final.first.spec
     step_indices = timeline.step_indices(timestamps)
-    job, shape = batch_job(final), (spec.members, spec.fields, len(final.grid_points))
+    shape, places = (spec.members, spec.fields, len(final.grid_points)), final.columns()
 
-    def summed(steps: slice) -> list:
+    def batch(job: Callable[..., Any], steps: slice) -> Any:
         values = np.empty((steps.stop - steps.start, *shape), spec.dtype)
-        for (_, series), (_, columns) in zip(held, job.regions, strict=True):
+        for (_, series), columns in zip(held, places, strict=True):
             values[..., columns] = members_at(series, np.arange(steps.start, steps.stop))
         return job(step_indices[steps], timestamps[steps], values)
 
-    size = int(np.prod(shape))
-    batches = threaded_map(summed, split(0, len(timestamps), batch_steps(size, size)))
-    whole, histories = add_batches(final, batches, step_indices[:1])
+    def read(job: Callable[..., Any], result_bytes: object) -> Iterable[Any]:
+        size = int(np.prod(shape))
+        batches = split(0, len(timestamps), batch_steps(size, size))
+        cluster = cluster_for(len(held))
+        return (cluster.map if cluster else threaded_map)(partial(batch, job), batches)
+
+    whole, histories = summed(final, read, step_indices[:1])
     states = [
         replace(counted(state, len(timestamps)), provisional=Provisional(*own, before.statistics))
         for state, before, own in zip(whole.states, final.states, held, strict=True)

@@ -1,6 +1,7 @@
 """A block's path into a state: tidy it, align it to the state, and add its statistics."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,9 @@ from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Ensemble
 from xosg._fit import provisional
-from xosg._fit.batches import MeansAndSpreads, add_batches, batch_job
+from xosg._fit.batches import MeansAndSpreads
 from xosg._fit.block import Block, Screen, UpdateOptions
+from xosg._fit.by_region import members_by_region, summed
 from xosg._numerics import runs
 from xosg._runtime import emit, progress_bar, warn
 from xosg._state import migration, notes
@@ -155,14 +157,17 @@ def add_block(mosaic: Mosaic, block: Block, how: UpdateOptions) -> Mosaic:
     """The mosaic has the block's time step already. It comes back itself if no step is whole."""
     first, timeline = mosaic.first, mosaic.first.timeline
     starts = timeline.step_indices(block.timestamps)[how.block_starts(block.times)]
-    job = batch_job(mosaic, runs_here=block.source.runs_here)
     # The default method holds provisional steps apart. The paper's cannot, and only flags them.
     holds = block.provisional & (not first.spec.is_paper)
     with progress_bar(len(block.times), "Fitting", how.progress) as bar:
         screen = Screen(block, first, how, bar)
-        batches = screen.map(job, ~holds, job.result_bytes)
-        final, histories = add_batches(provisional.final_part(mosaic), batches, starts)
-        members = list(screen.map(_members, holds, lambda steps: 0))
+        final, histories = summed(
+            provisional.final_part(mosaic),
+            partial(screen.map, ~holds),
+            starts,
+            runs_here=block.source.runs_here,
+        )
+        members = members_by_region(mosaic, partial(screen.map, holds)) if holds.any() else []
     replacing, whole = provisional.held_among(first, timeline, block.timestamps), screen.whole
     screen.report(replacing, len(mosaic.grid_points))
     if not whole.any():
@@ -177,8 +182,8 @@ def add_block(mosaic: Mosaic, block: Block, how: UpdateOptions) -> Mosaic:
     final = _with_history(final, gone, block.timestamps[whole & ~holds], histories, added)
 
     held, new = [], block.timestamps[whole & holds]
-    for state, columns in zip(mosaic.states, mosaic.columns(), strict=True):
-        series = provisional.series_of(state, [batch[..., columns] for batch in members])
+    for number, state in enumerate(mosaic.states):
+        series = provisional.series_of(state, [batch[number] for batch in members])
         held.append([*provisional.still_held(state, gone), (new, series)])
     updated, histories = provisional.with_held(final, held)
     if len(new) and updated.first.provisional:
@@ -186,10 +191,6 @@ def add_block(mosaic: Mosaic, block: Block, how: UpdateOptions) -> Mosaic:
             updated, new[:0], updated.first.provisional.timestamps, histories, new
         )
     return _flagged(updated, block.timestamps[whole & block.provisional])
-
-
-def _members(step_indices: ndarray, timestamps: ndarray, values: ndarray) -> ndarray:
-    return values
 
 
 def _with_history(

@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 from numpy import ndarray
 
+from xosg._cluster import scratch
 from xosg._coords import cf
 from xosg._numerics.stored import Arrays, Declaration
 from xosg.errors import StateError
@@ -54,11 +55,12 @@ def reporting_damage() -> Iterator[None]:
 
 def checksum(values: ndarray) -> int:
     """The CRC-32 of the values, whatever the byte order or the width of their integers."""
-    if values.dtype.kind in "iu":
-        values = values.astype(np.int64, copy=False)
-    return zlib.crc32(
-        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
+    dtype = np.dtype(np.int64) if values.dtype.kind in "iu" else values.dtype
+    found = zlib.crc32(
+        np.ascontiguousarray(values, dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
     )
+    scratch.forget(values)
+    return found
 
 
 def checks_of(arrays: Mapping[str, ndarray]) -> Checks:

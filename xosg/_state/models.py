@@ -9,17 +9,19 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
+from xosg._cluster.workers import cluster_for, map_regions
 from xosg._coords.times import Timeline
 from xosg._model.model import Model
 from xosg._model.stitch import SeamModel, StitchedProcess, stitched_process
 from xosg._runtime import blas_for, release_memory, threaded_map
 from xosg._state import notes
 from xosg._state.cache import remembered
-from xosg._state.state import FORMAT, Mosaic, Seams
+from xosg._state.state import FORMAT, Mosaic, Seams, State
 from xosg.errors import NotEnoughDataError
 
 # Seams that an older mosaic has gained are used once they have this many steps and maps. With
@@ -27,6 +29,9 @@ from xosg.errors import NotEnoughDataError
 _FEWEST_STEPS, _FEWEST_MAPS = 16, 100
 # The year is taken in parts of about a week.
 _SEASONS, _DAY = 50, 86_400
+# Models in scratch files count for this much less, in the limit on what is remembered.
+_DISK_PER_MEMORY = 4
+_GAINS_AT_ONCE = 20_000
 
 
 def fingerprints(mosaic: Mosaic) -> list[str | None]:
@@ -36,6 +41,15 @@ def fingerprints(mosaic: Mosaic) -> list[str | None]:
 def models_of(mosaic: Mosaic, numbers: Iterable[int] | None = None) -> dict[int, Model]:
     """Of these regions, or of all."""
     numbers = list(range(len(mosaic.states)) if numbers is None else numbers)
+    lacking = [k for k in numbers if mosaic.states[k].model is None]
+    if lacking and (cluster := cluster_for(len(mosaic.states))):
+        states = [replace(mosaic.states[k], history=None, provisional=None) for k in lacking]
+        estimate = partial(cluster.map, partial(_estimated, _censoring(mosaic)), states)
+        size = sum(state.statistics.nbytes for state in states) // _DISK_PER_MEMORY
+        new = dict(
+            zip(lacking, remembered(lacking, fingerprints(mosaic), estimate, size), strict=True)
+        )
+        return {k: mosaic.states[k].model or new[k] for k in numbers}
     found = list(threaded_map(partial(model_of, mosaic), numbers))
     if len(found) > 1:
         release_memory()
@@ -46,19 +60,21 @@ def model_of(mosaic: Mosaic, number: int) -> Model:
     state = mosaic.states[number]
     size = state.statistics.nbytes + state.basis.values.nbytes  # about that of the model
     return state.model or remembered(
-        number, fingerprints(mosaic), partial(_estimated, mosaic, number), size
+        number, fingerprints(mosaic), lambda: _estimated(_censoring(mosaic), state), size
     )
 
 
-def _estimated(mosaic: Mosaic, number: int) -> Model:
+def _censoring(mosaic: Mosaic) -> Any:
+    """All regions share the law at a bound, so that no seam shows."""
+    return reduce(add, (one.statistics.climate.censoring for one in mosaic.states))
+
+
+def _estimated(censoring: Any, state: State) -> Model:
     from xosg._estimate import bounds
     from xosg._estimate.estimate import estimate
 
-    state = mosaic.states[number]
     if state.spec.is_paper and (short := notes.short_record(state)):
         raise NotEnoughDataError(short.problem, advice=short.advice)
-    # All regions share the law at a bound, so that no seam shows.
-    censoring = reduce(add, (one.statistics.climate.censoring for one in mosaic.states))
     powers, timeline = bounds.powers(censoring, state.limits), state.timeline
     given = state.spec, state.statistics, state.limits, powers, timeline.steps_a_day
     with blas_for(state.spec.entries):
@@ -93,9 +109,12 @@ def seam_model(mosaic: Mosaic) -> SeamModel | None:
     few = steps < _FEWEST_STEPS or steps * (seams.spec.members - 1) < _FEWEST_MAPS
     if seams.model or (few and steps < mosaic.first.steps):
         return seams.model
-    return remembered(
-        "seams", fingerprints(mosaic), partial(_estimated_seams, seams), seams.sums.nbytes
-    )
+
+    def estimate() -> SeamModel:
+        (found,) = map_regions(_estimated_seams, [seams], len(mosaic.states))
+        return replace(found, gains=found.gains.copy())  # they are filled in later
+
+    return remembered("seams", fingerprints(mosaic), estimate, seams.sums.nbytes)
 
 
 def _estimated_seams(seams: Seams) -> SeamModel:
@@ -125,6 +144,25 @@ def stitched(
     return replace(process, gain=seams.gains[cells].astype(mosaic.first.spec.dtype))
 
 
+def _fill_gains(mosaic: Mosaic, seams: SeamModel, models: dict[int, Model]) -> None:
+    """On a cluster they are measured a few regions at a time, since that draws from them."""
+    fields, points = map(np.arange, seams.gains.shape)
+    if (cluster := cluster_for(len(mosaic.states))) is None:
+        stitched(mosaic, seams, models, fields, points)
+        return
+
+    def measure(some: ndarray) -> ndarray:
+        own = replace(seams, gains=seams.gains.copy())
+        stitched(bare, own, models, fields, some)
+        return own.gains[:, some]
+
+    bare, count = mosaic.without_history(), -(-seams.gains.size // _GAINS_AT_ONCE)
+    share = seams.region.astype(int) * count // len(mosaic.states)
+    groups = [points[share == number] for number in np.unique(share)]
+    for some, gains in zip(groups, cluster.map(measure, groups), strict=True):
+        seams.gains[:, some] = gains
+
+
 def with_models(mosaic: Mosaic) -> Mosaic:
     """As it is saved. Older formats have no place for a model, and too few steps give none."""
     if mosaic.first.format == FORMAT:
@@ -132,7 +170,7 @@ def with_models(mosaic: Mosaic) -> Mosaic:
             models, joint, seams = models_of(mosaic), mosaic.seams, seam_model(mosaic)
             if joint and seams:
                 if np.isnan(seams.gains).any():
-                    stitched(mosaic, seams, models, *map(np.arange, seams.gains.shape))
+                    _fill_gains(mosaic, seams, models)
                 joint = replace(joint, model=seams)
             states = [replace(state, model=models[k]) for k, state in enumerate(mosaic.states)]
             return replace(mosaic, states=states, seams=joint)

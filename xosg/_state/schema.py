@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from xosg._advice import Phrase, in_python, option
 from xosg._basis.basis import Basis
+from xosg._cluster import scratch
 from xosg._coords import cf
 from xosg._coords.grids import Grid, GridPoints
 from xosg._coords.times import Calendar, Step, Timeline
@@ -209,7 +210,8 @@ def _read(data: xr.Dataset, version: int) -> State:
     gridded = checks.shaped(
         data, "basis", ["mode", *grid.dims], [listed["basis"][0][0], *grid.shape]
     )
-    basis = Basis.of(data["basis"], grid_points, grid_points.gather(gridded.values))
+    values = gridded.values
+    basis = Basis.of(data["basis"], grid_points, scratch.beside(grid_points.gather(values), values))
     checks.verify(_place_checks(basis), listed)
     spec = settings["layout"]
     quantities = [VariableSpec(**quantity) for quantity in spec["quantities"]]
@@ -289,7 +291,8 @@ def _read_statistics(
 
         empty = format1_sums.empty(spec)
     else:
-        empty = statistics.empty(spec)
+        # On a copy of the points, which would otherwise keep their pairs in memory.
+        empty = statistics.empty(replace(spec, points=replace(spec.points)))
     sums = checks.read_like(empty.anomalies, data, listed, prefix)
     forecasts = checks.read_any(ForecastSums, data, listed, prefix)
     if isinstance(sums, MomentSums):

@@ -64,7 +64,8 @@ def from_node(data: xr.Dataset, first: State) -> Seams:
     spec = seams.means_spec(geometry, first.spec)
 
     def read(prefix: str, spans: np.ndarray) -> SeamSums:
-        sums = checks.read_like(seams.empty(geometry, spec), data, listed, prefix)
+        # Not `seams.empty`, which would work out all the pairs of points.
+        sums = checks.read_like(SeamSums(np.zeros(1), moments.empty(spec)), data, listed, prefix)
         return replace(sums, means=moments.within(sums.means, spans))
 
     spans = first.statistics.anomalies.runs if first.statistics.forecasts else first.timeline.runs

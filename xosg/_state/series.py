@@ -13,6 +13,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xosg._advice import Phrase, option
+from xosg._cluster import scratch
 from xosg._coords.grids import GridPoints
 from xosg._ensemble.source import split
 from xosg._state.checks import reporting_damage
@@ -73,6 +74,7 @@ class Stored:
             rows >= self._on_disk,
         )
         out[late] = self._tail[rows[late] - self._on_disk]
+        scratch.forget(self._tail)
         if not late.all():
             out[~late] = self._from_disk(rows[~late])
         return out
@@ -90,7 +92,9 @@ class Stored:
         if self.origin and len(rows):
             self.origin.check(self.dim, rows.max() + 1)
 
-    def detach(self, start: int, checked: bool) -> None:
+    def detach(
+        self, start: int, checked: bool, keep: Callable[[ndarray], Any] = np.asarray
+    ) -> None:
         """Read the rows from `start` into memory, because a save is about to move them.
 
         Unless checksums will tell later, they must be sound now.
@@ -104,7 +108,7 @@ class Stored:
                 raise
             if not checked:
                 self.check(rows)
-            self._tail = tail
+            self._tail = keep(tail)
 
 
 class Rows(Protocol):
@@ -119,6 +123,7 @@ def _checksums(points: ndarray, dtype: np.dtype) -> ndarray:
     """The CRC-32 of each step, as the signed integers that every file can hold."""
     little = dtype.newbyteorder("<")
     found = [zlib.crc32(np.ascontiguousarray(step, little).data) for step in points]
+    scratch.forget(points)
     return np.array(found, np.uint32).view(np.int32)
 
 
@@ -195,6 +200,7 @@ class Series(BackendArray):
                 values = piece[_as_slice(inner)] if isinstance(piece, ndarray) else piece[inner]
             values = values.reshape(len(values), *shape)
             out[_as_slice(own)] = values if places is None else values[..., places]
+            scratch.forget(values)
         return out
 
     def _verified(self, piece: Stored, rows: ndarray, steps: ndarray) -> ndarray:

@@ -18,6 +18,13 @@ PARENTS = 10
 _MOST_PATTERNS, _MOST_PATTERNS_OF_ALL_FIELDS = 32, 256
 # A spike of this height keeps broad patterns independent, even about two stations in one place.
 _SPIKE = 0.1
+_SETS = 8192
+
+
+def _distinct(keys: ndarray) -> ndarray:
+    """As `np.unique`, which may hash them, and is then several times slower."""
+    keys = np.sort(keys, axis=None)
+    return keys[np.r_[True, keys[1:] != keys[:-1]]]
 
 
 @dataclass(frozen=True)
@@ -34,17 +41,30 @@ class ConditioningSets:
         own = (np.arange(len(self.parents)) if self.children is None else self.children)[:, None]
         return np.hstack([np.where(self.parents < 0, own, self.parents), own]).astype(np.int64)
 
+    def slabs(self) -> list[slice]:
+        """The sets, a few thousand at a time. All the pairs within a globe's take gigabytes."""
+        return [slice(start, start + _SETS) for start in range(0, len(self.parents), _SETS)]
+
+    def _keys(self, sets: slice) -> ndarray:
+        """(set, pair): a number for each pair within these sets, the same in either order."""
+        members = self.members[sets]
+        first, second = (members[:, side] for side in np.triu_indices(members.shape[1]))
+        return np.maximum(first, second) * 2**31 + np.minimum(first, second)
+
     @cached_property
-    def pair_keys(self) -> tuple[ndarray, ndarray]:
-        """A number for each distinct pair, and which of them each pair within each set is."""
-        first, second = (self.members[:, side] for side in np.triu_indices(self.members.shape[1]))
-        keys = np.maximum(first, second) * 2**31 + np.minimum(first, second)
-        return np.unique(keys, return_inverse=True)
+    def _distinct_keys(self) -> ndarray:
+        return _distinct(np.concatenate([_distinct(self._keys(sets)) for sets in self.slabs()]))
+
+    @cached_property
+    def pair_numbers(self) -> ndarray:
+        """(set, pair): which of the `pairs` each pair within each set is."""
+        found = (np.searchsorted(self._distinct_keys, self._keys(sets)) for sets in self.slabs())
+        return np.concatenate([numbers.astype(np.int32) for numbers in found])
 
     @cached_property
     def pairs(self) -> ndarray:
         """(pair, 2): every two points that share a set, and each point with itself."""
-        return np.column_stack(np.divmod(self.pair_keys[0], 2**31)).astype(np.int32)
+        return np.stack(np.divmod(self._distinct_keys, 2**31), axis=1, dtype=np.int32)
 
     def products(self, values: ndarray) -> ndarray:
         """(field, pair): Σ over the leading axes of values (..., field, point)."""

@@ -76,7 +76,7 @@ class Accumulator:
     def __init__(
         self, spec: ModelSpec, before: Statistics, block_starts: ndarray, settled: bool
     ) -> None:
-        self._spec, self._settled = spec, settled
+        self.spec, self._settled = spec, settled
         self._anomalies, self._climate = before.anomalies, before.climate
         self._blocks = paper.Blocks(spec, before.anomalies, block_starts) if spec.is_paper else None
 
@@ -84,7 +84,7 @@ class Accumulator:
         self._climate += batch.climate
         if isinstance(batch.anomalies, MomentSums):
             self._anomalies = moments.add(
-                self._spec, self._anomalies, batch.anomalies, self._settled
+                self.spec, self._anomalies, batch.anomalies, self._settled
             )
             if batch.anomalies.covariates is None:  # the step has turned out too long for them
                 self._anomalies = replace(self._anomalies, covariates=None)

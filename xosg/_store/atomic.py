@@ -175,10 +175,10 @@ def _is_fresh(path: Path) -> bool:
     return stat.S_ISDIR(found.st_mode) or (stat.S_ISREG(found.st_mode) and found.st_nlink == 1)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     if path.is_dir():
         for child in filter(_is_fresh, path.iterdir()):
-            _sync(child)
+            sync(child)
     _flush(path)
 
 
@@ -246,7 +246,7 @@ def replacing(path: Path, release: Callable[[Path], None] | None = None) -> Iter
         yield draft
         if path.exists():
             _inherit_rights(path, draft)
-        _sync(draft)
+        sync(draft)
         if not (path.is_dir() or (draft.is_dir() and path.exists())):
             try:
                 os.replace(draft, path)

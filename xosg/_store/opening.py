@@ -1,23 +1,26 @@
 """Opening a saved state, as one whole version even while another process saves it."""
 
 import json
+import os
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xosg._cluster.workers import cluster_for
 from xosg._readers.files import PathLike, file_format
 from xosg._runtime import require
 from xosg._state import checks, containers, stepwise
 from xosg._state.series import Stored
-from xosg._state.state import MAP, SEAMS, Mosaic
+from xosg._state.state import FORMAT, MAP, SEAMS, Mosaic
 from xosg._store import atomic, hdf5, zarr_store
-from xosg._store.origins import NetCDFOrigin, ZarrOrigin, version_of
+from xosg._store.origins import NetCDFOrigin, ZarrOrigin, store_attributes, version_of
 from xosg.errors import StateError, XosgError
 
 _MOST_TRIES = 20
@@ -94,7 +97,7 @@ def _opened(source: Path, version: str) -> Opened:
     origin = (ZarrOrigin if kind == "zarr" else NetCDFOrigin)(source, version)
     read, close = _reader(origin)
     try:
-        nodes = _nodes(read, source)
+        nodes = _nodes(read, origin)
         try:
             whole = nodes["/"] if len(nodes) == 1 else _tree(nodes)
             mosaic = containers.from_xarray(whole)
@@ -137,8 +140,7 @@ def _reader(
     """What opens a node, and what closes the file."""
     if isinstance(origin, ZarrOrigin):
         require("zarr", "zarr", "Reading Zarr")
-        local = zarr_store.local(origin.path, read_only=True)
-        return lambda group: _decoded(local, engine="zarr", group=group), _nothing
+        return partial(_zarr_node, origin.path), _nothing
     manager = xr.backends.CachingFileManager(NetCDFOrigin.open, origin, mode="r", lock=hdf5.LOCK)
     _files[manager] = origin.path
 
@@ -148,6 +150,22 @@ def _reader(
             return _decoded(xr.backends.NetCDF4DataStore(manager, name, mode="r", lock=hdf5.LOCK))
 
     return read, manager.close
+
+
+def _zarr_node(store: Path, group: str) -> xr.Dataset:
+    """A region is read by its own metadata. The consolidated copy has that of all the others."""
+    local = zarr_store.local(store, read_only=True)
+    options = {"consolidated": False} if "xosg_regions" in store_attributes(store) else {}
+    return _decoded(local, engine="zarr", group=group, **options)
+
+
+def _loaded(read: Callable[[str], xr.Dataset], group: str) -> xr.Dataset:
+    """With the arrays read in that a state holds in memory."""
+    node = read(group)
+    with checks.reporting_damage():
+        for name in node.variables.keys() & json.loads(node.attrs["xosg_settings"])["checks"]:
+            node.variables[name].load()
+    return node
 
 
 def _decoded(store: Any, **options: Any) -> xr.Dataset:
@@ -160,19 +178,26 @@ def _decoded(store: Any, **options: Any) -> xr.Dataset:
     return checks.with_names_as_fitted(xr.decode_cf(raw, decode_times=dated))
 
 
-def _nodes(read: Callable[[str], xr.Dataset], source: Path) -> dict[str, xr.Dataset]:
+def _nodes(
+    read: Callable[[str], xr.Dataset], origin: NetCDFOrigin | ZarrOrigin
+) -> dict[str, xr.Dataset]:
     """The state's own nodes. The user's groups are not opened."""
+    source = origin.path
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
             root = read("/")
             regions = json.loads(root.attrs.get("xosg_regions", "[]"))
-            groups = [f"/{name}" for name in (MAP, *regions) if regions]
-            nodes = {"/": root} | {group: read(group) for group in groups}
-            if regions and containers.has_seams(nodes[f"/{MAP}"]):
-                nodes[f"/{SEAMS}"] = read(f"/{SEAMS}")
-            return nodes
+            if not regions:
+                return {"/": root}
+            chart, groups = read(f"/{MAP}"), [f"/{name}" for name in regions]
+            groups += [f"/{SEAMS}"] * containers.has_seams(chart)
+            cluster = cluster_for(len(regions)) if root.attrs["xosg_format"] == FORMAT else None
+            found: Iterable[xr.Dataset] = map(read, groups)
+            if cluster and isinstance(origin, ZarrOrigin) and cluster.shares(source, os.R_OK):
+                found = cluster.map(partial(_loaded, read), groups)
+            return {"/": root, f"/{MAP}": chart} | dict(zip(groups, found, strict=True))
     except (XosgError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own

@@ -1,14 +1,19 @@
 """Writing a state as a Zarr store, in which the full chunks of an earlier save are hard links."""
 
 import json
+import uuid
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xosg._cluster.workers import cluster_for
 from xosg._coords import cf
 from xosg._state import containers
 from xosg._state.series import Stored
@@ -61,7 +66,9 @@ def _linkable_steps(column: Column, target: Path, compact: bool) -> int:
     return steps_in_place(column.series, target) if alike else 0
 
 
-def _detach(columns: list[Column], kept: list[int], target: Path) -> set[str]:
+def _detach(
+    columns: list[Column], kept: list[int], target: Path, keep: Callable[[Any], Any]
+) -> set[str]:
     """Read in what the state needs of the target that will move. Give the versions still needed."""
     versions = set()
     for column, steps in zip(columns, kept, strict=True):
@@ -69,40 +76,76 @@ def _detach(columns: list[Column], kept: list[int], target: Path) -> set[str]:
             if isinstance(piece, Stored) and isinstance(piece.origin, origins.ZarrOrigin):
                 start = 0 if index else steps
                 if piece.origin.path == target and (column.series.rows_of(index) >= start).any():
-                    piece.detach(start, checked=column.series.checksums is not None)
+                    piece.detach(start, column.series.checksums is not None, keep)
                 versions.add(piece.origin.version)
     return versions
 
 
 def write(mosaic: Mosaic, draft: Path, target: Path, compact: bool) -> None:
-    import numcodecs
-    import zarr
-
     nodes, columns = containers.to_nodes(mosaic), columns_of(mosaic)
     dims = [str(nodes[column.group][column.name].dims[0]) for column in columns]
     kept: dict[str, int] = {}
     for dim, column in zip(dims, columns, strict=True):
         steps = _linkable_steps(column, target, compact)
         kept[dim] = min(kept.get(dim, steps), steps)
-    in_use = _detach(columns, [kept[dim] for dim in dims], target)
+    cluster = cluster_for(len(mosaic.states))
+    keep = cluster.stored if cluster else np.asarray
+    in_use = _detach(columns, [kept[dim] for dim in dims], target, keep)
     if compact:
         mosaic = mosaic.mapped(lambda s: compacted(s, kept.get(s.layout.time, 0)))
         nodes, columns = containers.to_nodes(mosaic), columns_of(mosaic)
     nodes["/"].attrs |= origins.next_version(target, kept, in_use, compact)
-    codec = numcodecs.Blosc("zstd", 6) if compact else numcodecs.Blosc("lz4", 1)
-    for group, data in nodes.items():
-        chunks = {column.name: column.chunks for column in columns if column.group == group}
-        options = {"compute": False, "consolidated": False, "safe_chunks": False}
-        write_node(_skeleton(data, chunks, codec), draft, group=group, **options)
-    for dim, column in zip(dims, columns, strict=True):
-        folder, whole_chunks = _folder(column), kept[dim] // column.chunks[0]
-        for index in range(whole_chunks):
-            key = ".".join([str(index), *"0" * (len(column.chunks) - 1)])
-            atomic.link(target / folder / key, draft / folder / key)
-        array = zarr.open_array(local(draft / folder), mode="r+", zarr_format=2)
-        for part, values in column.slabs(whole_chunks * column.chunks[0]):
-            array[part] = values
+    groups = [
+        _Group(path, data, [one for one in columns if one.group == path], kept, target, compact)
+        for path, data in nodes.items()
+    ]
+    groups.pop(0).write(draft)
+    if cluster and cluster.shares(draft):
+        (tries := draft / ".tries").mkdir()
+        folders = cluster.map(partial(_Group.write_apart, within=tries), groups)
+        for group, folder in zip(groups, folders, strict=True):
+            folder.rename(draft / group.path.lstrip("/"))
+        atomic.remove(tries)
+    else:
+        for group in groups:
+            group.write(draft / group.path.lstrip("/"))
     _consolidate(draft)
+
+
+@dataclass(frozen=True)
+class _Group:
+    """A node, and all that is needed to write it."""
+
+    path: str
+    data: xr.Dataset
+    columns: list[Column]
+    kept: dict[str, int]  # along each dimension, the leading steps that the target has
+    target: Path
+    compact: bool
+
+    def write(self, folder: Path) -> None:
+        import numcodecs
+        import zarr
+
+        codec = numcodecs.Blosc("zstd", 6) if self.compact else numcodecs.Blosc("lz4", 1)
+        skeleton = _skeleton(self.data, {one.name: one.chunks for one in self.columns}, codec)
+        write_node(skeleton, folder, compute=False, consolidated=False, safe_chunks=False)
+        for column in self.columns:
+            own, steps = folder / column.name, column.chunks[0]
+            whole_chunks = self.kept[str(self.data[column.name].dims[0])] // steps
+            for index in range(whole_chunks):
+                key = ".".join([str(index), *"0" * (len(column.chunks) - 1)])
+                atomic.link(self.target / _folder(column) / key, own / key)
+            array = zarr.open_array(local(own), mode="r+", zarr_format=2)
+            for part, values in column.slabs(whole_chunks * steps):
+                array[part] = values
+
+    def write_apart(self, within: Path) -> Path:
+        """In a new folder, since a worker that was given up for lost may still be writing."""
+        (folder := within / uuid.uuid4().hex).mkdir()
+        self.write(folder)
+        atomic.sync(folder)
+        return folder
 
 
 def _skeleton(data: xr.Dataset, chunks: dict[str, tuple[int, ...]], codec: Any) -> xr.Dataset:
