@@ -7,7 +7,7 @@ series of its own. So the daily cycle stays, as does all that is slower than the
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,6 @@ from xosg._emulate.anomalies import Anomalies, anomalies_of
 from xosg._emulate.maps import MEAN, Maps
 from xosg._emulate.target import Target
 from xosg._ensemble.source import split
-from xosg._model.bounds import variance_function
 from xosg._numerics.arrays import ratio
 from xosg._state.cache import remembered
 from xosg._state.models import fingerprints, model_of
@@ -40,6 +39,9 @@ _HALO = sum(_WIDTHS) + _WIDTHS_POOLED * _WIDTHS[-1] + 2 * _FEWEST_CYCLES
 _PLAUSIBLE = 2
 # The draw from which the noise's share in each octave is measured, at a few points.
 _PROBE_SEED, _PROBE_MEMBERS, _PROBE_CYCLES, _PROBE_POINTS = 2**64 + 1, 16, 128, 16
+# A few downpours make most of a season's variance, so its ratio to the mean is pooled over this
+# many months and years to either side. That still follows a climate that changes.
+_POOLED_MONTHS, _POOLED_YEARS = 3, 15
 _SLAB_VALUES = 4_000_000
 
 
@@ -89,29 +91,21 @@ def _without_noise(
     variance: ndarray,
     known: ndarray,
     shares: ndarray,
-    limits: ndarray,
     near_bound: ndarray,
     members: int,
 ) -> tuple[ndarray, ndarray]:
-    """The mean and the variance σ², each (cycle, step, field, point).
+    """The mean, and the share of its changes that were noise; each (cycle, step, field, point).
 
-    Near a bound, one member's downpour makes the variance large along with the mean. So as far as
-    the mean was noise, the variance is made to follow the new one by `variance_function`.
+    Near a bound one member's downpour makes the variance large too, so its running mean is used.
     """
     near = near_bound[:, None]
     usual = _local(variance, known, _FEWEST_CYCLES) * known if near.any() else variance
     noise = (variance + near * (usual - variance)) / members
     found = wiener(mean, noise, known, shares)
-    mean = (mean - found).clip(limits[:, :1], limits[:, 1:]) * known
-    if near.any():
-        follows = (
-            variance_function(mean.reshape(-1, *mean.shape[2:]), limits).reshape(mean.shape) * known
-        )
-        follows *= ratio(usual, _local(follows, known, _FEWEST_CYCLES))
-        share = ratio(_running_mean(found**2, _FEWEST_CYCLES), _running_mean(noise, _FEWEST_CYCLES))
-        share = ratio(share, shares.sum(axis=0)[:, None])
-        variance = variance + near * share.clip(0, 1) * (follows - variance)
-    return mean, variance.clip(0)
+    if not near.any():
+        return mean - found, np.zeros_like(mean)
+    share = ratio(_running_mean(found**2, _FEWEST_CYCLES), _running_mean(noise, _FEWEST_CYCLES))
+    return mean - found, near * ratio(share, shares.sum(axis=0)[:, None]).clip(0, 1)
 
 
 @dataclass(frozen=True)
@@ -119,16 +113,57 @@ class _Denoised:
     mean: Callable[[ndarray], ndarray]  # from rows to (time, field, point)
     variance: Callable[[ndarray], ndarray]
     step_indices: ndarray  # of the rows
+    months: ndarray  # of the rows, counted on through the years
     cycle: int
+    limits: ndarray
     filter: Callable[[ndarray, ndarray, ndarray], tuple[ndarray, ndarray]]
+    # For each month that has been read: the sums of its variance, and of its mean's `_room`.
+    month_sums: dict[int, ndarray] = field(default_factory=dict)
 
-    def read(self, rows: ndarray, *, spread: bool) -> ndarray:
+    def read_mean(self, rows: ndarray) -> ndarray:
+        return self._read(rows)[0]
+
+    def read_spread(self, rows: ndarray) -> ndarray:
+        """As far as the mean was noise, so was the variance. It is made to follow the new mean.
+
+        What noise is left in a mean of rain is mostly in the number of showers, not their size.
+        So the variance goes as the mean itself, as a compound Poisson sum's does with its rate.
+        """
+        (mean, share), variance = self._read(rows), self.variance(rows)
+        months, month_of_row = np.unique(self.months[rows], return_inverse=True)
+        dispersion = np.stack([self._dispersion(month) for month in months.tolist()])
+        variance += share * (dispersion[month_of_row] * self._room(mean) - variance)
+        return np.sqrt(variance.clip(0)).astype(mean.dtype)
+
+    def _room(self, mean: ndarray) -> ndarray:
+        """The distance from the nearer bound, or 0 for a field that has none."""
+        room = np.minimum(mean - self.limits[:, :1], self.limits[:, 1:] - mean)
+        return np.where(np.isfinite(room), room.clip(0), 0)
+
+    def _dispersion(self, month: int) -> ndarray:
+        """The variance over the mean, in this season of the years nearby."""
+        others = np.unique(self.months)
+        seasons, years = np.abs((others - month + 6) % 12 - 6), np.abs(others - month) / 12
+        weights = (1 - seasons / _POOLED_MONTHS).clip(0) * (1 - years / _POOLED_YEARS).clip(0)
+        total = np.zeros(1)
+        for other, weight in zip(others[weights > 0].tolist(), weights[weights > 0], strict=True):
+            if other not in self.month_sums:
+                rows = np.arange(*np.searchsorted(self.months, [other, other + 1]))
+                rows = rows[:: self.cycle + 1 if len(rows) > 62 else 1]  # each hour in turn
+                both = self.variance(rows), self._room(self.mean(rows))
+                self.month_sums[other] = np.sum(both, axis=1)
+            total = total + weight * self.month_sums[other]
+        return ratio(total[0], total[1])
+
+    def _read(self, rows: ndarray) -> ndarray:
         """Each row from all that lie within the filter's reach of it, whichever are asked for."""
         reach = _HALO * self.cycle
         groups = np.split(rows, np.flatnonzero(np.diff(self.step_indices[rows]) > 2 * reach) + 1)
-        return np.concatenate([self._filtered(group, reach, spread) for group in groups])
+        found = np.concatenate([self._filtered(group, reach) for group in groups], axis=1)
+        found[0] = found[0].clip(self.limits[:, :1], self.limits[:, 1:])
+        return found
 
-    def _filtered(self, rows: ndarray, reach: int, spread: bool) -> ndarray:
+    def _filtered(self, rows: ndarray, reach: int) -> ndarray:
         first, last = self.step_indices[rows[[0, -1]]]
         near = np.arange(*np.searchsorted(self.step_indices, [first - reach, last + reach + 1]))
         # Empty cycles pad the ends, so that a running mean is not cut short between its two passes.
@@ -142,12 +177,12 @@ class _Denoised:
             return dense.reshape(cycles, self.cycle, *values.shape[1:])
 
         mean, variance, wanted = self.mean(near), self.variance(near), places[rows - near[0]]
-        out, known = np.empty_like(mean[: len(rows)]), by_cycle(np.ones((len(near), 1, 1)))
+        out = np.empty((2, len(rows), *mean.shape[1:]), mean.dtype)
+        known = by_cycle(np.ones((len(near), 1, 1)))
         most = max(_SLAB_VALUES // (known.size * mean.shape[1]), 1)
         for some in split(0, mean.shape[2], most):
             new = self.filter(by_cycle(mean[..., some]), by_cycle(variance[..., some]), known)
-            values = np.sqrt(new[1]) if spread else new[0]
-            out[..., some] = values.reshape(-1, *values.shape[2:])[wanted]
+            out[..., some] = [values.reshape(-1, *values.shape[2:])[wanted] for values in new]
         return out
 
 
@@ -175,24 +210,19 @@ def denoised(
     measure = partial(_noise_shares, mosaic, target, cycle)
     shares = remembered(("octaves", cycle), fingerprints(mosaic), measure, 0)[:, target.fields]
     near_bound = model_of(mosaic, len(mosaic.states) // 2).near_bound[target.fields]
+    steps, dated = timeline.step_indices(timestamps), means.calendar.dated
     both = _Denoised(
         mean=means.at_positions,
         variance=partial(_variance, anomalies, target, means, spreads),
-        step_indices=timeline.step_indices(timestamps),
+        step_indices=steps,
+        months=means.calendar.months_and_days(timestamps)[0] if dated else steps // 30,
         cycle=cycle,
-        filter=partial(
-            _without_noise,
-            shares=shares,
-            limits=state.limits[target.fields],
-            near_bound=near_bound,
-            members=members,
-        ),
+        limits=state.limits[target.fields],
+        filter=partial(_without_noise, shares=shares, near_bound=near_bound, members=members),
     )
     if spreads and near_bound.any() and not state.spec.is_paper:
-        spreads = replace(
-            means, what=spreads.what, read=partial(both.read, spread=True), weights=None
-        )
-    return replace(means, read=partial(both.read, spread=False), weights=None), spreads
+        spreads = replace(means, what=spreads.what, read=both.read_spread, weights=None)
+    return replace(means, read=both.read_mean, weights=None), spreads
 
 
 def _variance(
