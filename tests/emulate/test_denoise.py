@@ -86,3 +86,13 @@ def test_rain_keeps_its_total_and_loses_extremes_that_the_members_shared():
     assert (drawn.mean() / ds.tp.mean()).item() == pytest.approx(1, abs=0.04)
     assert (drawn.quantile(0.999) / ds.tp.quantile(0.999)).item() == pytest.approx(1, abs=0.25)
     assert drawn.var("time").mean() < 0.9 * plain.var("time").mean()
+
+
+def test_a_forecasts_first_days_of_rain_are_kept():
+    told = np.maximum(1 - STEPS[:400, None] / 30, 0)
+    weather = np.random.default_rng(1).normal(size=(400, 2))
+    rain = np.maximum(0.5 + told * weather + np.sqrt(1 - told**2) * NORMALS[:, :400], 0) ** 2
+    ds, state = fitted(rain * (1 + 0.01 * NORMALS[:, 400:800]), "tp")
+    drawn = state.osg.emulate(seed=0, match=True, denoise=True).tp
+    change = abs(drawn.mean("member") - ds.tp.mean("member"))
+    assert change[:4].max() < 1e-5 < 0.1 < change[30:].mean()

@@ -34,9 +34,11 @@ _WIDTHS = (3, 5, 11, 21)
 # The signal's power is measured over this many cycles, or this many widths if that is more.
 _FEWEST_CYCLES, _WIDTHS_POOLED = 31, 5
 _HALO = sum(_WIDTHS) + _WIDTHS_POOLED * _WIDTHS[-1] + 2 * _FEWEST_CYCLES
-# An octave that is over twice the noise of its own step is kept, more and more. That keeps a
-# forecast's first days, whose noise is far less than that of the days about them.
+# An octave that is over twice the noise of its own step is kept, more and more.
 _PLAUSIBLE = 2
+# A forecast's first step has under this share of the usual variance. Between these leads, as the
+# weather ceases to be predictable, the filter comes to its full strength.
+_AT_A_START, _PREDICTABLE_DAYS = 0.2, (4, 14)
 # The draw from which the noise's share in each octave is measured, at a few points.
 _PROBE_SEED, _PROBE_MEMBERS, _PROBE_CYCLES, _PROBE_POINTS = 2**64 + 1, 16, 128, 16
 # A few downpours make most of a season's variance, so its ratio to the mean is pooled over this
@@ -86,7 +88,7 @@ def wiener(mean: ndarray, noise: ndarray, known: ndarray, shares: ndarray) -> nd
     return found
 
 
-def _without_noise(
+def _noise_in(
     mean: ndarray,
     variance: ndarray,
     known: ndarray,
@@ -94,7 +96,7 @@ def _without_noise(
     near_bound: ndarray,
     members: int,
 ) -> tuple[ndarray, ndarray]:
-    """The mean, and the share of its changes that were noise; each (cycle, step, field, point).
+    """The noise, and the share of the mean's changes that it is; each (cycle, step, field, point).
 
     Near a bound one member's downpour makes the variance large too, so its running mean is used.
     """
@@ -103,9 +105,9 @@ def _without_noise(
     noise = (variance + near * (usual - variance)) / members
     found = wiener(mean, noise, known, shares)
     if not near.any():
-        return mean - found, np.zeros_like(mean)
+        return found, np.zeros_like(mean)
     share = ratio(_running_mean(found**2, _FEWEST_CYCLES), _running_mean(noise, _FEWEST_CYCLES))
-    return mean - found, near * ratio(share, shares.sum(axis=0)[:, None]).clip(0, 1)
+    return found, near * ratio(share, shares.sum(axis=0)[:, None]).clip(0, 1)
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class _Denoised:
     variance: Callable[[ndarray], ndarray]
     step_indices: ndarray  # of the rows
     months: ndarray  # of the rows, counted on through the years
+    strength: ndarray  # of the filter at each row, from 0 to 1
     cycle: int
     limits: ndarray
     filter: Callable[[ndarray, ndarray, ndarray], tuple[ndarray, ndarray]]
@@ -183,6 +186,8 @@ class _Denoised:
         for some in split(0, mean.shape[2], most):
             new = self.filter(by_cycle(mean[..., some]), by_cycle(variance[..., some]), known)
             out[..., some] = [values.reshape(-1, *values.shape[2:])[wanted] for values in new]
+        out *= self.strength[rows, None, None]
+        out[0] = mean[rows - near[0]] - out[0]
         return out
 
 
@@ -216,13 +221,36 @@ def denoised(
         variance=partial(_variance, anomalies, target, means, spreads),
         step_indices=steps,
         months=means.calendar.months_and_days(timestamps)[0] if dated else steps // 30,
+        strength=np.ones(len(steps)) if means.what == MEAN else _strength(mosaic, timestamps),
         cycle=cycle,
         limits=state.limits[target.fields],
-        filter=partial(_without_noise, shares=shares, near_bound=near_bound, members=members),
+        filter=partial(_noise_in, shares=shares, near_bound=near_bound, members=members),
     )
     if spreads and near_bound.any() and not state.spec.is_paper:
         spreads = replace(means, what=spreads.what, read=both.read_spread, weights=None)
     return replace(means, read=both.read_mean, weights=None), spreads
+
+
+def _strength(mosaic: Mosaic, timestamps: ndarray) -> ndarray:
+    """Of the filter at each step of the history: none in a forecast's first days.
+
+    Those are predictable, however noisy the weeks after them, and one point's rain cannot show
+    that. A forecast is known by a stretch that begins with far less than the usual spread.
+    """
+    state = mosaic.states[len(mosaic.states) // 2]
+    history, timeline, steps = state.history, state.timeline, np.arange(len(timestamps))
+    if history is None or not timeline.calendar.dated:
+        return np.ones(len(steps))
+
+    def variances(rows: ndarray) -> ndarray:
+        return np.array([np.square(s.points(rows), dtype=float).mean() for s in history.spreads])
+
+    firsts = np.flatnonzero(np.diff(timeline.step_indices(timestamps), prepend=-np.inf) > 1)
+    usual = variances(steps[:: max(len(steps) // _FEWEST_CYCLES, 1)])
+    starts = [i for i in firsts if (variances(steps[i : i + 1]) < _AT_A_START * usual).any()]
+    starts = np.r_[-np.inf, timestamps[starts]]
+    days = (timestamps - starts[np.searchsorted(starts, timestamps, side="right") - 1]) / 86_400
+    return np.interp(days, _PREDICTABLE_DAYS, [0, 1])
 
 
 def _variance(
