@@ -33,6 +33,8 @@ refresh: .venv/dev.installed
 
 benchmarks: .venv/dev.installed
 	$(BIN)/python benchmarks/fidelity.py
+	$(BIN)/python benchmarks/forecasts.py
+	$(BIN)/python benchmarks/forecasts.py --denoise
 	$(BIN)/python benchmarks/speed.py
 
 # uv is several times faster, but only pip reads pip's settings, such as a mirror.

@@ -11,21 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from proper_scores import crps
 
-import xosg  # noqa: F401
+import xosg
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 LEADS = {"1": slice(1), "2-4": slice(1, 4), "5-10": slice(4, 10), "11-30": slice(10, 30)}
 LEADS["31-215"] = slice(30, None)
 GIVEN, DRAWN = (10, 3, 2), 50
-
-
-def crps(members: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """The fair CRPS at each lead, which no number of members favours (Ferro, 2014)."""
-    count = len(members)
-    apart = np.tensordot(2 * np.arange(count) - count + 1, np.sort(members, axis=0), axes=1)
-    error = np.mean([np.abs(members - one).mean(axis=0) for one in real], axis=0)
-    return (error - apart / (count * (count - 1))).mean(axis=(1, 2))
 
 
 def scores(
@@ -45,13 +38,40 @@ def scores(
         anomalies.reshape(-1, *real.shape[1:]), 4 * DRAWN
     )
     variances = [own.var(axis=0, ddof=1).mean(axis=(1, 2)) for own in (drawn, real)]
-    return np.stack([*variances, crps(drawn, real), crps(baseline, real)])
+    flat = [own.reshape(*own.shape[:2], -1) for own in (drawn, baseline, real)]
+    return np.stack([*variances, crps(flat[0], flat[2]), crps(flat[1], flat[2])])
 
 
 def show(case: str, given: int, found: list[np.ndarray]) -> None:
     sums = np.stack([np.sum(found, axis=0)[:, leads].sum(axis=1) for leads in LEADS.values()]).T
     for name, ratios in (("spread", np.sqrt(sums[0] / sums[1])), ("CRPS", sums[2] / sums[3])):
         print(f"| {case} | {given} | {name} | " + " | ".join(f"{x:.2f}" for x in ratios) + " |")
+
+
+def variance_in_time(denoise: bool) -> None:
+    """Of ten members enlarged without a state, after day 30 and about each member's own cubic."""
+    real = xosg.open_ensemble(DATA / "seas5_korea_jan2017.nc", deaccumulate=True).load()
+
+    def variance(members: xr.DataArray) -> float:
+        series = members.transpose("time", ...).values[30:].reshape(185, -1)
+        return np.polyfit(np.linspace(-1, 1, 185), series, 3, full=True)[1].mean()
+
+    found: dict = {name: [] for name in real}
+    for first in range(0, 50, 10):
+        given = np.arange(first, first + 10)
+        drawn = real.isel(number=given).osg.enlarge(DRAWN, seed=first, denoise=denoise)
+        for name, ratios in found.items():
+            ratios.append(variance(drawn[name]) / variance(real[name].drop_isel(number=given)))
+    print("Variance in time:", {name: f"{np.mean(ratios):.2f}" for name, ratios in found.items()})
+
+
+def extreme_rain(denoise: bool) -> None:
+    real = xr.load_dataset(DATA / "system4_iberia_rain.nc").tp
+    cases = {"its own 5 members": (real, real), "3, judged by 2 others": (real[:3], real[3:])}
+    for case, (given, judge) in cases.items():
+        drawn = given.osg.enlarge(20, seed=0, denoise=denoise).tp
+        ratio = np.quantile(drawn, 0.9999) / np.quantile(judge, 0.9999)
+        print(f"System 4's 99.99th percentile, from {case}: {ratio:.2f}")
 
 
 def main(denoise: bool = False, starts: int = 24) -> None:
@@ -76,6 +96,9 @@ def main(denoise: bool = False, starts: int = 24) -> None:
             for start in np.linspace(0, 23, starts).round().astype(int).tolist()
         ]
         show("Starts left out", given, found)
+    print(f"A state of {state.nbytes / 1e6:.2f} MB, from {hindcasts.nbytes / 1e6:.1f} MB")
+    variance_in_time(denoise)
+    extreme_rain(denoise)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,6 @@ def hindcasts(starts=4, members=6, leads=40, seed=0, *, offset=0.0, first="2001-
 
 def assert_same_sums(first, second, tolerance=1e-7):
     names = [name for name in first if name.startswith(("sum_", "forecast_", "covered_"))]
-    assert "sum_lead_squares" in names
+    assert "sum_lead_spread" in names
     for name in names:
         np.testing.assert_allclose(first[name], second[name], tolerance, 1e-9, err_msg=name)

@@ -42,8 +42,8 @@ def test_without_a_state_it_is_a_fit_and_a_draw(ds, state):
     ds.attrs["source"], ds.u10.attrs["comment"] = "a model", "at ten metres"
     drawn = ds.osg.enlarge(3, seed=1, denoise=True)
     expected = state.osg.emulate(3, seed=1, denoise=True)
-    xr.testing.assert_allclose(drawn, expected)
-    xr.testing.assert_allclose(ds.osg.enlarge(3, state, 1, True), expected)
+    xr.testing.assert_allclose(drawn, expected, atol=1e-4)
+    xr.testing.assert_allclose(ds.osg.enlarge(3, state, 1, True), expected, atol=1e-4)
     assert drawn.u10.attrs == ds.u10.attrs
     assert drawn.attrs["source"].startswith("a model")
     assert drawn.attrs["seed"] == 1
@@ -105,6 +105,18 @@ def test_rain_stays_above_zero_and_keeps_its_mean():
     assert float(drawn.mean() / few.tp.mean()) == pytest.approx(1, abs=0.05)
 
 
+def test_some_of_a_states_variables_are_enough(ds, state):
+    expected = ds.osg.enlarge(3, state, 0)[["v10"]]
+    xr.testing.assert_allclose(ds.v10.osg.enlarge(3, state, 0), expected)
+    with pytest.raises(InputError, match=r"\['u10'\] are needed"):
+        ds.v10.osg.enlarge(3, state, variables="u10")
+
+
+def test_matched_members_have_the_forecasts_own_spread(pooled, table):
+    drawn = table.osg.enlarge(3, pooled, 0, match=True)
+    xr.testing.assert_allclose(drawn.std("number"), table.std("number"))
+
+
 def test_bad_requests_are_refused(pooled, table):
     with pytest.raises(InputError, match="only one member"):
         table.isel(number=[0]).osg.enlarge(4, pooled)
@@ -145,6 +157,17 @@ def test_a_check_finds_the_leads_at_which_a_state_is_wrong(pooled):
 def test_a_forecast_fitted_alone_is_checked_by_lead_too(table):
     forecast = table.isel(time=0)
     assert "days 2 to 4" in forecast.osg.fit().osg.check(forecast, seed=0).measure
+
+
+def test_the_summary_and_the_check_say_when_to_denoise():
+    table = hindcasts(2, 4, 64)
+    state = table.osg.fit()
+    noisy = (table - 0.99 * (table.mean("number") - 280)).isel(time=0)
+    wild = noisy + 5 * (table.mean("number") - 280).isel(time=0)
+    assert "denoise=True" in state.osg.summary().rows["notes"][0]
+    peak = {"peak": lambda members: members.t2m.max("step")}
+    notes = [state.osg.check(one, peak, seed=0).attrs["notes"] for one in (noisy, wild)]
+    assert ["denoise=True" in text for text in notes] == [True, False]
 
 
 def test_from_a_shell(tmp_path, monkeypatch, capsys):

@@ -26,7 +26,9 @@ def test_the_sums_are_those_within_each_start(table, pooled):
     np.testing.assert_array_equal(pooled.sum_pairs, [3 * 39, 3 * 38])
     lagged = (a[:, :, 1:] * a[:, :, :-1]).mean(axis=0).sum(axis=(0, 1))
     np.testing.assert_allclose(pooled.sum_point_lagged[0], lagged)
-    np.testing.assert_allclose(pooled.sum_lead_squares[:, 0], (a**2).sum(axis=0).reshape(-1, 4))
+    np.testing.assert_allclose(
+        5 * pooled.sum_lead_spread[:, 0] ** 2, (a**2).sum(axis=0).reshape(-1, 4)
+    )
     assert "t2m_mean" not in pooled
     rows = pooled.osg.summary().rows
     assert rows["members"] + rows["leads"] == ["6 in 3 starts", "1 to 40 steps of 1 day"]
@@ -150,16 +152,22 @@ def test_time_lagged_members_are_one_ensemble(table, layout):
     assert drawn.t2m.notnull().sum() == 4 * 36 * 4
 
 
-@pytest.mark.parametrize("members", [(6, 6, 6), (4, 6, 6)])
-def test_a_file_for_each_start(table, tmp_path, members):
-    parts = [table.isel(time=i, number=slice(n)) for i, n in enumerate(members)]
-    for i, part in enumerate(parts):
-        part.to_netcdf(tmp_path / f"{i}.nc")
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda ds, i: ds,
+        lambda ds, i: ds.isel(step=slice(35 + i)),
+        lambda ds, i: ds.isel(number=slice(4 + i)).swap_dims(step="valid_time").drop_vars("step"),
+        lambda ds, i: ds.isel(number=slice(4 + i), step=slice(20)),
+    ],
+    ids=["alike", "other leads", "other members by valid time", "other members across gaps"],
+)
+def test_a_file_for_each_start(table, tmp_path, part):
+    parts = [part(table.isel(time=i), i) for i in range(3)]
+    for i, one in enumerate(parts):
+        one.to_netcdf(tmp_path / f"{i}.nc")
     with xosg.open_ensemble(tmp_path) as opened:
-        assert_same_sums(
-            opened.osg.fit(),
-            xr.concat(parts, "time", coords="different", compat="equals", join="outer").osg.fit(),
-        )
+        assert_same_sums(opened.osg.fit(), xosg.merge([one.osg.fit() for one in parts]))
 
 
 @pytest.mark.parametrize("offset", [0, 0.3])
@@ -191,6 +199,8 @@ def test_a_mosaic_of_forecasts_is_saved_and_updated(name, tmp_path):
 def test_what_cannot_be_pooled_is_refused(table, pooled, ds):
     with pytest.raises(InputError, match="cannot pool forecasts"):
         table.osg.fit(method="paper")
+    with pytest.raises(InputError, match="give each a number of its own"):
+        table.isel(number=[0]).osg.fit()
     with pytest.raises(InputError, match="does not name a coordinate of dates"):
         table.osg.fit(axes={"start": "step"})
     with pytest.raises(InputError, match="single record in time"):

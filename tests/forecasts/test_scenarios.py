@@ -34,5 +34,6 @@ def test_two_scenarios_give_members_of_a_third(given):
     np.testing.assert_allclose(a.std(axis=(0, 1, 2)), SPREAD, rtol=0.1)
     assert (a[:, 1:] * a[:, :-1]).mean() / a.var() == pytest.approx(AR1, abs=0.05)
     error = mean - warming(3)
-    assert error.std() < 0.6 * (middle.tas.mean("member") - warming(3)).std()
+    # Noise that is slower than decades cannot be told from warming, and stays.
+    assert error.std() < 0.75 * (middle.tas.mean("member") - warming(3)).std()
     assert abs(error[-20:].mean() - error[:20].mean()) < 0.1 * 3

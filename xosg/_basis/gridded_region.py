@@ -176,8 +176,8 @@ def _default_bandlimit(
         warn(
             "All of this grid's detail would take about "
             f"{slepian.expected_modes(area, natural):,.0f} spatial patterns (modes), too many for "
-            f"one region. So they resolve features down to {180 / lowered:.2g}° across, not "
-            f"{180 / natural:.2g}° (the band limit, {natural}, is lowered to {lowered}).",
+            f"one region. So they resolve features down to {180 / lowered:.3g}° across, not "
+            f"{180 / natural:.3g}° (the band limit, {natural}, is lowered to {lowered}).",
             advice="Set "
             + option("bandlimit")
             + " or "

@@ -77,7 +77,7 @@ def check(
         "steps": len(timestamps),
         "period": parts[0].survey.timeline.span_text(timestamps),
         "seed": options.seed_attribute(seed),
-        "notes": " ".join(dict.fromkeys(notes)),
+        "notes": " ".join(dict.fromkeys(map(spell, notes))),
     }
     return report.of([rows[i] for i in kept], found[:, kept], attrs, spell)
 

@@ -12,6 +12,7 @@ from numpy import ndarray
 from xosg._advice import in_python
 from xosg._coords.grids import GridPoints
 from xosg._coords.times import Timeline
+from xosg._diagnostics.summary import mean_noise
 from xosg._diagnostics.survey import Survey
 from xosg._emulate import emulate
 from xosg._enlarge.about import about, prepared
@@ -21,7 +22,7 @@ from xosg._ensemble.axes import Axes
 from xosg._ensemble.source import Source
 from xosg._ensemble.spill import SLAB_VALUES
 from xosg._ensemble.tidy import Data, Ensemble
-from xosg._fit import forecasts
+from xosg._fit import forecasts, update
 from xosg._fit.block import UpdateOptions
 from xosg._numerics.arrays import is_value, remove_mean
 from xosg._state.state import Mosaic
@@ -158,6 +159,7 @@ def paired(
     history = state.history
     if history and np.isin(timestamps, timeline.calendar.timestamps(history.times)).all():
         keywords["time"] = timeline.calendar.times(timestamps)
+        notes += filter(None, [mean_noise(state)])
     else:
         keywords |= _about_own_moments(mosaic, survey)
         notes.append(
@@ -178,15 +180,8 @@ def _leads(timeline: Timeline, spans: forecasts.Spans, timestamps: ndarray) -> n
 
 
 def _tidied(mosaic: Mosaic, given: Data, axes: Axes | None) -> Ensemble:
-    layout = mosaic.first.layout
-    data = tidy.named_like(given, layout.names, "the real members")
-    return tidy.ensemble(
-        data,
-        axes=axes,
-        hints=layout.hints(mosaic.grid_points.grid),
-        variables=[name for name in layout.names if name in data.data_vars] or layout.names,
-        undated=mosaic.first.timeline.calendar.name == "numbers",
-    )
+    data = tidy.named_like(given, mosaic.first.layout.names, "the real members")
+    return update.tidied(mosaic, data, axes, some=True)
 
 
 def _timeline(fitted: Timeline, data: Ensemble) -> Timeline:

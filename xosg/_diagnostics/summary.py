@@ -146,10 +146,25 @@ def _stability(models: list[Model]) -> str:
     return f"{verdict} (spectral radius {max(var.spectral_radius for var in processes):.3f})"
 
 
+def mean_noise(state: State) -> str:
+    """The advice to denoise, if it is wanted."""
+    members, timeline, sums = state.layout.members, state.timeline, state.statistics.forecasts
+    if sums and state.history is None:
+        long = timeline.step.monthly or sums.leads[-1] > _FEWEST_CYCLES * timeline.steps_a_day
+        noisy = "After about two weeks, the mean of a few members is largely sampling noise."
+        return (noisy + " Enlarge with " + DENOISE + " to take it out.") if long else ""
+    if members > _MANY_MEMBERS or not _mean_is_noisy(state):
+        return ""
+    return (
+        "From step to step, the mean is largely sampling noise. New members share it, and so "
+        f"vary up to {1 / members:.0%} too much in time. Draw with " + DENOISE + " to take it out."
+    )
+
+
 def _mean_is_noisy(state: State) -> bool:
     """Whether σ²/R is over a third of the mean's variance from one day, or year, to the next."""
-    history, members = state.history, state.spec.members
-    if history is None or state.spec.is_paper or members > _MANY_MEMBERS:
+    history, members = state.history, state.layout.members
+    if history is None or state.spec.is_paper:
         return False
     cycle, count = cycle_of(state.timeline), len(history.times)
     if count < _FEWEST_CYCLES * cycle:
@@ -174,13 +189,7 @@ def _notes(mosaic: Mosaic) -> list[str]:
             texts[-1] += f" They run from {span}, and " + replacing
         if not held or len(held.timestamps) < count:
             texts[-1] += " " + notes.why_irreplaceable(first)
-    if _mean_is_noisy(first):
-        texts.append(
-            "From step to step, the mean is largely sampling noise. New members share it, and so "
-            f"vary up to {1 / first.spec.members:.0%} too much in time. Draw with "
-            + DENOISE
-            + " to take it out."
-        )
+    texts += filter(None, [mean_noise(first)])
     if not first.spec.is_paper and first.spec.members < 4 and first.spec.marginal != "gaussian":
         texts.append(
             "Fewer than four members are too few to show how heavy the tails are, so the tail "

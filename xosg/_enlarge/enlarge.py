@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -56,12 +57,18 @@ def enlarge(
         found = _within(found, mosaic, time)
         keywords |= {"region": region, "axes": starts.without_start(axes)}
         mosaic, drawn = prepared(mosaic, by_lead=found[0][1] is not None), []
+        if variables is None and found[0][0].names != mosaic.first.layout.names:
+            keywords["variables"] = found[0][0].names
+        elif variables is not None:
+            tidy.chosen_names(data, variables)
         each = progress if len(found) == 1 else False
         with progress_bar(len(found), "Enlarging", len(found) > 1 and progress, "start") as bar:
             for ensemble, start in found:
                 own = mosaic
                 if state is not None or start is not None:
-                    own = about(mosaic, ensemble, start, UpdateOptions(None, missing, each))
+                    # Members that are matched get the ensemble's own spread, with none lent.
+                    lead_from = None if keywords.get("match") else start
+                    own = about(mosaic, ensemble, lead_from, UpdateOptions(None, missing, each))
                 drawn.append(
                     emulate(own, count, seed=_seed(seed, start), progress=each, **keywords)
                 )
@@ -90,6 +97,7 @@ def forecasts_in(
     `by_lead`, a record of forecasts lends its spread at each lead, as a state of forecasts does.
     """
     first, own_axes = mosaic.first, starts.without_start(axes)
+    tidied = partial(update.tidied, mosaic, some=not first.spec.is_paper)
     table = starts.table_of(data, axes, first.layout.hints(mosaic.grid_points.grid))
     if table and (starts.names_start(axes) or (by_lead and forecasts.knows_leads(first))):
         found = table.forecasts()
@@ -97,11 +105,11 @@ def forecasts_in(
         found = table.forecasts() if table else [routes.undated_forecast(mosaic, data, own_axes)]
     else:
         try:
-            return [(update.tidied(mosaic, data, axes), None)]
+            return [(tidied(data, axes), None)]
         except InputError:
             if not table or not (found := table.apart()):
                 raise
-    return [(update.tidied(mosaic, one.data, own_axes), one.start) for one in found]
+    return [(tidied(one.data, own_axes), one.start) for one in found]
 
 
 def _within(

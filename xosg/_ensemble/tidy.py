@@ -185,7 +185,7 @@ def ensemble(
     """
     data = as_dataset(data)
     check_not_a_state(data)
-    names = _chosen(data, variables)
+    names = chosen_names(data, variables)
     if undated:
         data, time = on_valid_times(without_expver(data, flag=True), axes, hints)
     else:
@@ -277,7 +277,7 @@ def member_labels(data: xr.Dataset, label: str | None) -> tuple[list | None, dic
     return plain_labels(data[label].values) if label in data.variables else None, aliases
 
 
-def _chosen(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str]:
+def chosen_names(data: xr.Dataset, variables: str | Sequence[str] | None) -> list[str]:
     present = [str(name) for name in data.data_vars]
     if not present:
         raise InputError(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xosg._advice import axis, option
+from xosg._advice import axis, in_python, option
 from xosg._basis.gridded_region import GriddedRegion
 from xosg._basis.regions import RegionLike
 from xosg._coords import dates, names
@@ -60,6 +60,14 @@ def fit(
         first, *others = found
         if not others:
             return forecasts.with_starts(record(first.data, settings)[0], [first.span])
+    if table and any(one.data.sizes[table.member] < 2 for one in (first, *others)):
+        raise InputError(
+            "Some forecasts have only one member, and each needs two or more.",
+            advice=in_python(
+                "Leave those starts out. Or, if they are the members of one time-lagged ensemble, "
+                f"give each a {table.member} of its own."
+            ),
+        )
     if settings.method == "paper":
         raise InputError(
             option("method", "paper") + " cannot pool forecasts from several starts.",
@@ -144,7 +152,7 @@ def _pooled(mosaic: Mosaic, found: list[Forecast], how: UpdateOptions, axes: Axe
 
 def undated_forecast(mosaic: Mosaic, data: xr.Dataset, axes: Axes | None) -> Forecast:
     """Data that do not say when they start are taken to begin at the state's first lead."""
-    ensemble, timeline = update.tidied(mosaic, data, axes), mosaic.first.timeline
+    ensemble, timeline = update.tidied(mosaic, data, axes, some=True), mosaic.first.timeline
     timeline.calendar.check_same(ensemble.calendar, "the forecast")
     sums = mosaic.first.statistics.forecasts
     assert sums

@@ -12,6 +12,7 @@ from xosg._advice import option, sentences
 from xosg._coords.times import Timeline
 from xosg._ensemble import meaning, tidy
 from xosg._ensemble.axes import Axes
+from xosg._ensemble.layout import Layout
 from xosg._ensemble.source import Source
 from xosg._ensemble.tidy import Ensemble
 from xosg._fit import provisional
@@ -41,14 +42,15 @@ def check_overlap(state: State, overlap: str) -> None:
         )
 
 
-def tidied(mosaic: Mosaic, data: xr.Dataset, axes: Axes | None) -> Ensemble:
-    """With the state's variables, whose axes are looked for under the state's names."""
+def tidied(mosaic: Mosaic, data: xr.Dataset, axes: Axes | None, *, some: bool = False) -> Ensemble:
+    """With the state's variables, or `some` of them. Axes are looked for under its names."""
     layout = mosaic.first.layout
+    present = [name for name in layout.names if some and name in data.data_vars]
     return tidy.ensemble(
         data,
         axes=axes,
         hints=layout.hints(mosaic.grid_points.grid),
-        variables=layout.names,
+        variables=present or layout.names,
         undated=mosaic.first.timeline.calendar.name == "numbers",
     )
 
@@ -73,22 +75,38 @@ def extended(mosaic: Mosaic, ensemble: Ensemble, overlap: str, how: UpdateOption
     return updated.crediting(ensemble.credits)
 
 
-def summed_apart(mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: str) -> Mosaic:
-    """The ensemble alone, with its own members and a history, on the mosaic's bases."""
-    first, count = mosaic.first, ensemble.members
-    layout = replace(first.layout, members=count, labels=ensemble.labels, aliases=ensemble.aliases)
+def alone(
+    mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: str
+) -> tuple[Layout, Timeline, Block]:
+    """An ensemble that does not continue the state: it has its own members, and its own times."""
+    first = mosaic.first
+    layout = replace(
+        first.layout,
+        quantities=[q for q in first.layout.quantities if q.name in ensemble.names],
+        members=ensemble.members,
+        labels=ensemble.labels,
+        aliases=ensemble.aliases,
+    )
     source = Source.of(ensemble, layout, mosaic.grid_points, what, mask_fills=how.missing == "skip")
     own = Timeline.of(ensemble.calendar, ensemble.timestamps)
     # It needs the state's step, but may fall between its steps.
     settled = bool(first.timeline.step.size)
     timeline = replace(first.timeline, settled=settled, spans=own.spans[:1]).meeting(own, what)
     meaning.warn_of_longer_periods(layout, timeline, ensemble)
-    timeline = replace(timeline, spans=runs.NONE)
+    source.warn_of_offsets(layout, first.typical_mean)
+    block = block_of(ensemble, source.checked(layout)[0])
+    block = replace(block, provisional=np.zeros(len(source), bool))
+    return layout, replace(timeline, spans=runs.NONE), block
+
+
+def summed_apart(mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: str) -> Mosaic:
+    """The ensemble `alone`, with a history, on the mosaic's bases."""
+    (layout, timeline, block), count = alone(mosaic, ensemble, how, what), ensemble.members
 
     def emptied(state: State) -> State:
         spec = state.spec if count == state.spec.members else replace(state.spec, members=count)
         history = History.of(
-            layout, state.grid_points, timeline.calendar.times(own.spans[:0, 0]), [], []
+            layout, state.grid_points, timeline.calendar.times(runs.NONE[:, 0]), [], []
         )
         sums = statistics.empty(spec)
         return State(layout, state.basis, spec, state.bounds, timeline, sums, history, state.stream)
@@ -96,9 +114,6 @@ def summed_apart(mosaic: Mosaic, ensemble: Ensemble, how: UpdateOptions, what: s
     if joint := mosaic.seams:
         spec = replace(joint.spec, members=count)
         joint = Seams(joint.geometry, spec, seams.empty(joint.geometry, spec), joint.stream)
-    source.warn_of_offsets(layout, first.typical_mean)
-    block = block_of(ensemble, source.checked(layout)[0])
-    block = replace(block, provisional=np.zeros(len(source), bool))
     own_sums = add_block(replace(mosaic.mapped(emptied), seams=joint), block, how)
     return own_sums.crediting(ensemble.credits)
 

@@ -18,18 +18,17 @@ import xarray as xr
 
 from xosg._advice import in_python, sentences
 from xosg._coords import dates, names
-from xosg._ensemble import periods, starts, tidy
+from xosg._ensemble import periods, tidy
 from xosg._ensemble.axes import Axes, Finder, finder_for
 from xosg._ensemble.declared import APPLIED_RANGE
 from xosg._ensemble.era5t import without_expver
 from xosg._ensemble.steps import with_times_decoded
-from xosg._readers import joining
+from xosg._readers import forecasts, joining
 from xosg._readers.accumulations import Choice, deaccumulated
-from xosg._readers.forecasts import padded_table
 from xosg._readers.grib import open_grib
 from xosg._readers.other_products import only_members
 from xosg._runtime import require, warn
-from xosg.errors import InputError, OverlappingForecastsError, XosgError
+from xosg.errors import InputError, XosgError
 
 PathLike = str | os.PathLike[str]
 _CHUNK_BYTES = 2**25
@@ -108,22 +107,7 @@ def _ensemble(
 ) -> xr.Dataset:
     """Leave out what is no member, tidy each file's times, join the files, and split totals."""
     members = only_members(opened) if len(opened) > 1 else opened
-    named = starts.names_start(axes)
-    if axes and named:
-        axes = {"time" if role == "start" else role: name for role, name in axes.items()}
-    try:
-        try:
-            combined = _joined(members, axes)
-        except OverlappingForecastsError as error:
-            if error.start is None or "time" in (axes or {}):
-                raise
-            # They stay a table of starts and leads.
-            axes = {**(axes or {}), "time": error.start}
-            combined = _joined(members, axes)
-    except InputError:
-        if not (table := padded_table(members, axes, _joined)) or not (named or table.apart()):
-            raise
-        combined, axes = table.data, {**(axes or {}), "time": table.start}
+    combined, axes = forecasts.joined(members, axes, _joined)
     if deaccumulate:
         combined = deaccumulated(combined, deaccumulate, axes)
     return periods.without_plain_periods(combined)

@@ -1,4 +1,4 @@
-"""Files of forecasts whose starts differ in their members or their leads, as one table."""
+"""Joining files of forecasts: on one time axis if they make one, or else as starts by leads."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,15 +7,43 @@ import xarray as xr
 
 from xosg._coords import dates
 from xosg._ensemble.axes import Axes, finder_for
-from xosg._ensemble.starts import Table, table_of
-from xosg.errors import InputError
+from xosg._ensemble.starts import Table, names_start, table_of
+from xosg._ensemble.steps import on_valid_times
+from xosg.errors import InputError, OverlappingForecastsError
 
 Files = list[tuple[Path, xr.Dataset]]
+Join = Callable[[Files, Axes | None], xr.Dataset]
 
 
-def padded_table(
-    files: Files, axes: Axes | None, join: Callable[[Files, Axes], xr.Dataset]
-) -> Table | None:
+def joined(files: Files, axes: Axes | None, join: Join) -> tuple[xr.Dataset, Axes | None]:
+    """The files as one Dataset, and its axes. Those of a table have its start as their time."""
+    named = names_start(axes)
+    if axes and named:
+        axes = {"time" if role == "start" else role: name for role, name in axes.items()}
+    else:
+        try:
+            return join(files, axes), axes
+        except OverlappingForecastsError as error:
+            if error.start is None or "time" in (axes or {}):
+                raise
+            axes = {**(axes or {}), "time": error.start}
+        except InputError:
+            if not (table := _padded(files, axes, join)) or not table.apart():
+                raise
+            return table.data, {**(axes or {}), "time": table.start}
+    # A plain join would refuse other members, and cut all the leads to the first file's.
+    ragged = len({tuple(sorted(data.sizes.values())) for _, data in files}) > 1
+    if ragged and (table := _padded(files, axes, join)):
+        return table.data, axes
+    try:
+        return join(files, axes), axes
+    except InputError:
+        if not (table := _padded(files, axes, join)):
+            raise
+        return table.data, axes
+
+
+def _padded(files: Files, axes: Axes | None, join: Join) -> Table | None:
     """Each start's files are joined, and what a start lacks is NaN, as cfgrib pads it.
 
     None if the files are not such forecasts.
@@ -29,7 +57,11 @@ def padded_table(
             groups.setdefault(tuple(start.timestamps.tolist()), []).append((path, data))
         if len(groups) < 2 or start is None:
             return None
-        parts = [join(groups[key], {**axes, "time": start.start}) for key in sorted(groups)]
+        by_start = {**axes, "time": start.start}
+        parts = [join(groups[key], by_start) for key in sorted(groups)]
+        parts = [on_valid_times(part, by_start)[0] for part in parts]
+        if not all(dates.leads_among(part.coords.variables) for part in parts):
+            return None
         parts = [part.drop_vars("valid_time", errors="ignore") for part in parts]
         # Only members and leads may differ.
         free = {start.start, start.member, *dates.leads_among(parts[0].coords.variables)}

@@ -32,20 +32,20 @@ class ForecastSums(Arrays):
         "forecast_case", "case case_key", "month and hour of the start, and lead in steps"
     )
     freedom: ndarray = stored("sum_lead_freedom", "case", "degrees of freedom of each case")
-    squares: ndarray = stored(
-        "sum_lead_squares", "case field point", "sum of the squared anomalies of each case"
-    )
+    # As a root, since it is most of a state and its square may be out of float32's range.
+    spread: ndarray = stored("sum_lead_spread", "case field point", "pooled spread of each case")
 
     def __add__(self, other: Self) -> Self:
         order = np.argsort(starts := np.r_[self.starts, other.starts])
         cases, row = np.unique(np.vstack([self.cases, other.cases]), axis=0, return_inverse=True)
         ours, theirs = np.split(row.ravel(), [len(self.cases)])
-        squares = np.zeros((len(cases), *self.squares.shape[1:]), self.squares.dtype)
-        squares[ours] = self.squares
-        squares[theirs] += other.squares
         freedom = np.bincount(row.ravel(), np.r_[self.freedom, other.freedom])
+        spread = np.zeros((len(cases), *self.spread.shape[1:]), self.spread.dtype)
+        spread[ours] = self.spread
+        share = (other.freedom / freedom[theirs])[:, None, None]
+        spread[theirs] = np.hypot((1 - share) ** 0.5 * spread[theirs], share**0.5 * other.spread)
         members = np.r_[self.members, other.members]
-        return type(self)(starts[order], members[order], cases, freedom, squares)
+        return type(self)(starts[order], members[order], cases, freedom, spread)
 
     @property
     def leads(self) -> ndarray:
@@ -58,17 +58,16 @@ class ForecastSums(Arrays):
             rows = np.flatnonzero(self.cases[:, 2] == leads[np.abs(leads - lead).argmin()])
             months, hours, _ = self.cases[rows].T
             weights = _NEXT_MONTH ** ((months - month + 6) % 12 - 6) ** 2
-            weights *= np.where(hours == hour, 1, _OTHER_HOUR)
-            weights /= weights @ self.freedom[rows]
-            found.append(np.tensordot(weights, self.squares[rows], axes=1))
+            weights *= np.where(hours == hour, 1, _OTHER_HOUR) * self.freedom[rows]
+            squares = np.square(self.spread[rows], dtype=float)
+            found.append(np.tensordot(weights / weights.sum(), squares, axes=1))
         return np.stack(found)
 
 
 def of_forecast(start: int, members: int, cases: ndarray, spread: ndarray) -> ForecastSums:
     """From the spread (case, field, point)."""
     freedom = np.full(len(cases), members - 1.0)
-    squares = (members - 1) * np.square(spread, dtype=float)
-    return ForecastSums(np.array([start]), np.array([members]), cases, freedom, squares)
+    return ForecastSums(np.array([start]), np.array([members]), cases, freedom, spread)
 
 
 def closed(spec: ModelSpec, sums: MomentSums, starts: ndarray, firsts: ndarray) -> MomentSums:
