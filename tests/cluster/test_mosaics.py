@@ -177,3 +177,17 @@ def test_without_a_shared_folder_the_regions_are_gathered(ds, client, monkeypatc
     with pytest.warns(XosgWarning, match="cannot reach the scratch folder"):
         tree = fit(ds.chunk(time=48))
     assert not scratch._file_of(tree["tile_0"].basis.values)
+
+
+def test_forecasts_are_pooled_on_the_workers(ds, client):
+    leads = (ds.time[:16] - ds.time[0]).values
+    table = xr.concat(
+        [
+            ds.isel(time=slice(first, first + 16)).assign_coords(time=leads).rename(time="step")
+            for first in (0, 32)
+        ],
+        xr.DataArray(ds.time.values[[0, 8]], dims="time", name="time"),
+    )
+    assert_mapped(found := fit(table, axes={"start": "time"}))
+    with here():
+        assert_same_sums(found, fit(table, axes={"start": "time"}))

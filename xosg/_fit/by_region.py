@@ -29,7 +29,7 @@ _STEPS_A_ROUND = 512
 
 # Some steps of one region: their indices, timestamps, anomalies and mean.
 Piece = tuple[ndarray, ndarray, ndarray, ndarray]
-# Gives what a job makes of each batch, in order. Its second argument is the size of that in memory.
+# Gives what a job makes of each batch, in order. Its second argument gives the bytes of that.
 Reader = Callable[[Callable[..., Any], Callable[[int], float]], Iterable[Any]]
 
 
@@ -73,7 +73,7 @@ def _summed_on(
     def rounds() -> Iterator[list[list[Piece]]]:
         nonlocal joint
         waiting: list[list[Piece]] = []
-        for parcel in read(cut, lambda steps: steps * step_values * len(mosaic.grid_points) / 2):
+        for parcel in read(cut, lambda steps: steps * step_values * len(mosaic.grid_points) * 4):
             sums, pieces = received(parcel)
             if joint:
                 joint = joint.with_sums(seams.add(joint.spec, joint.sums, sums, settled))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from xosg._advice import axis, option
+from xosg._cluster.workers import map_regions
 from xosg._coords.times import Timeline
 from xosg._numerics import runs
 from xosg._state.state import Mosaic, State
@@ -128,7 +129,9 @@ def closed(mosaic: Mosaic) -> Mosaic:
     if joint := mosaic.seams:
         means = forecasts.closed(joint.spec, joint.sums.means, starts, firsts)
         joint = joint.with_sums(SeamSums(joint.sums.local, means))
-    return replace(mosaic.mapped(of_region), seams=joint)
+    return replace(
+        mosaic, states=map_regions(of_region, mosaic.states, len(mosaic.states)), seams=joint
+    )
 
 
 def _seen(timeline: Timeline, spans: ndarray) -> Timeline:
@@ -159,7 +162,9 @@ def recounted(mosaic: Mosaic, recount: Recount) -> Mosaic:
     if joint := mosaic.seams:
         spec = replace(joint.spec, members=recount.want)
         joint = replace(joint.with_sums(recount.seams(joint.sums)), spec=spec)
-    return replace(mosaic.mapped(of_region), seams=joint)
+    return replace(
+        mosaic, states=map_regions(of_region, mosaic.states, len(mosaic.states)), seams=joint
+    )
 
 
 def pooled(first: Mosaic, second: Mosaic) -> Mosaic:
@@ -187,7 +192,8 @@ def pooled(first: Mosaic, second: Mosaic) -> Mosaic:
 
     if (joint := first.seams) and second.seams:
         joint = joint.with_sums(seams.add(joint.spec, joint.sums, second.seams.sums, False))
-    states = list(map(of_region, first.states, second.states))
+    pairs = zip(first.states, second.states, strict=True)
+    states = map_regions(lambda pair: of_region(*pair), pairs, len(first.states))
     sources, lineage = {**first.sources, **second.sources}, first.lineage | second.lineage
     both = replace(first, states=states, seams=joint, sources=sources, lineage=lineage)
     return both.crediting(second.first.user_attrs)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from xosg._numerics import bits
 
@@ -19,8 +20,13 @@ class _Cache(FunctionCache):
         compiled_in = hashlib.sha256(Path(bits.__file__).read_bytes()).hexdigest()
         return super()._index_key(*arguments), compiled_in
 
-    def load_overload(self, *arguments: Any) -> Any:
-        return self._tried(super().load_overload, *arguments)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own first imports all that it can compile, which takes longer than a short draw.
+
+        Code that is compiled already needs only the runtime.
+        """
+        rtsys.initialize(context)
+        return self._tried(self._load_overload, signature, context)
 
     def save_overload(self, *arguments: Any) -> None:
         self._tried(super().save_overload, *arguments)

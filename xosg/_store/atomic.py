@@ -14,8 +14,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock
-
 from xosg._runtime import warn
 from xosg.errors import InputError
 
@@ -62,9 +60,11 @@ def lock(path: Path) -> Iterator[None]:
         yield
         return
     name = _hidden_sibling(path, "lock")
-    taken: AbstractContextManager[object] = (
-        FileLock(name) if sys.platform == "win32" else _flock(name)
-    )
+    taken: AbstractContextManager[object] = _flock(name)
+    if sys.platform == "win32":
+        from filelock import FileLock
+
+        taken = FileLock(name)
     with taken:
         _held.add(holder)
         try:

@@ -24,6 +24,11 @@ from xosg._store.origins import NetCDFOrigin, ZarrOrigin, store_attributes, vers
 from xosg.errors import StateError, XosgError
 
 _MOST_TRIES = 20
+# What decode_cf=False stands for. That itself fails with an engine's class.
+_UNDECODED: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
 # The NetCDF files that this process has open, and the steps that it has left in them.
 _files: weakref.WeakKeyDictionary[Any, Path] = weakref.WeakKeyDictionary()
 _pieces: weakref.WeakValueDictionary[int, Stored] = weakref.WeakValueDictionary()
@@ -147,7 +152,8 @@ def _reader(
     def read(group: str) -> xr.Dataset:
         with hdf5.LOCK:
             name = checks.composed(group)
-            return _decoded(xr.backends.NetCDF4DataStore(manager, name, mode="r", lock=hdf5.LOCK))
+            store = xr.backends.NetCDF4DataStore(manager, name, mode="r", lock=hdf5.LOCK)
+            return _decoded(store, engine=xr.backends.StoreBackendEntrypoint)
 
     return read, manager.close
 
@@ -156,7 +162,7 @@ def _zarr_node(store: Path, group: str) -> xr.Dataset:
     """A region is read by its own metadata. The consolidated copy has that of all the others."""
     local = zarr_store.local(store, read_only=True)
     options = {"consolidated": False} if "xosg_regions" in store_attributes(store) else {}
-    return _decoded(local, engine="zarr", group=group, **options)
+    return _decoded(local, engine=xr.backends.ZarrBackendEntrypoint, group=group, **options)
 
 
 def _loaded(read: Callable[[str], xr.Dataset], group: str) -> xr.Dataset:
@@ -169,8 +175,11 @@ def _loaded(read: Callable[[str], xr.Dataset], group: str) -> xr.Dataset:
 
 
 def _decoded(store: Any, **options: Any) -> xr.Dataset:
-    """Only dates were written with a calendar. "Years since planting" are a number's units."""
-    raw = xr.open_dataset(store, cache=False, decode_cf=False, **options)
+    """Only dates were written with a calendar. "Years since planting" are a number's units.
+
+    The engine is given as a class: for a name, xarray imports every one that is installed.
+    """
+    raw = xr.open_dataset(store, cache=False, **_UNDECODED, **options)
     dated: Any = {
         name: "calendar" in own.attrs or "since" not in str(own.attrs.get("units"))
         for name, own in raw.variables.items()
