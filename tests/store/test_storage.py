@@ -127,7 +127,9 @@ def test_a_killed_writer_leaves_a_whole_state(early, later, path, moments):
     count = context.RawValue("i")
 
     def steps_after(nth):
-        atomic.remove(path)
+        # Clearing away a draft would count too, so that is left to the writer that lives.
+        for entry in {path} if nth < 0 else {*path.parent.iterdir()} - {original}:
+            atomic.remove(entry)
         atomic.link(original, path)
         count.value = 0
         (writer := context.Process(target=_save_and_die, args=(path, later, nth, count))).start()

@@ -78,7 +78,7 @@ def _check_opens(draft: Path, target: Path) -> None:
 
 def _draft_data(data: xr.Dataset, target: Path, draft: Path) -> _Keep | None:
     if _is_zarr(target):
-        zarr_store.write_node(data, draft)
+        zarr_store.write_node(data, zarr_store.local(draft))
     else:
         data.to_netcdf(draft)
     if not _has_content(target) or _is_like(target, data):

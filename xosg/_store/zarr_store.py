@@ -35,13 +35,13 @@ def local(path: Path, *, read_only: bool = False) -> Any:
     return LocalStore(path, read_only=read_only)
 
 
-def write_node(data: xr.Dataset, store: Path, **options: Any) -> None:
+def write_node(data: xr.Dataset, store: Any, **options: Any) -> None:
     """In Zarr 2 an absent chunk is undefined where there is no fill value, so none is left out."""
     attrs = {
         key: value if _is_json(value) else cf.attribute(value) for key, value in data.attrs.items()
     }
     data.assign_attrs(attrs).to_zarr(
-        local(store), mode="w", zarr_format=2, write_empty_chunks=True, **options
+        store, mode="w", zarr_format=2, write_empty_chunks=True, **options
     )
 
 
@@ -129,7 +129,12 @@ class _Group:
 
         codec = numcodecs.Blosc("zstd", 6) if self.compact else numcodecs.Blosc("lz4", 1)
         skeleton = _skeleton(self.data, {one.name: one.chunks for one in self.columns}, codec)
-        write_node(skeleton, folder, compute=False, consolidated=False, safe_chunks=False)
+        files: dict[str, Any] = {}  # by way of memory, many small arrays take half the time
+        staged = zarr.storage.MemoryStore(files)
+        write_node(skeleton, staged, compute=False, consolidated=False, safe_chunks=False)
+        for key, content in files.items():
+            (folder / key).parent.mkdir(parents=True, exist_ok=True)
+            (folder / key).write_bytes(content.to_bytes())
         for column in self.columns:
             own, steps = folder / column.name, column.chunks[0]
             whole_chunks = self.kept[str(self.data[column.name].dims[0])] // steps
