@@ -1,10 +1,12 @@
 """Every name, argument and flag of the releases is still there. Lines are added, never changed."""
 
 import inspect
+import pickle
 import re
 from functools import reduce
 from pathlib import Path
 
+import pytest
 import xarray as xr
 
 import xosg
@@ -64,3 +66,11 @@ def test_every_error_and_warning_is_in_one_module():
     }
     assert {module for module, _ in declared} == {"errors.py"}
     assert {name for _, name in declared if name[0] != "_"} <= {*xosg.errors.__all__}
+
+
+@pytest.mark.parametrize("name", xosg.errors.__all__)
+def test_an_error_comes_back_from_a_worker_with_its_advice(name):
+    kind, support = getattr(xosg.errors, name), pytest.importorskip("tblib.pickling_support")
+    support.install(error := kind("Found this.", advice="Do that."))  # as dask does
+    error = pickle.loads(pickle.dumps(error))
+    assert (type(error), str(error), error.advice) == (kind, "Found this. Do that.", "Do that.")

@@ -64,6 +64,10 @@ class NotEnoughDataError(InputError):
 class TooLargeError(XosgError, MemoryError):
     """What was asked for does not fit in memory."""
 
+    def __new__(cls, *args: object, advice: str = "") -> "TooLargeError":
+        """Dask rebuilds a worker's error by calling this, and MemoryError's refuses a subclass."""
+        return Exception.__new__(cls, *args)
+
 
 class MissingExtraError(XosgError, ImportError):
     """An optional dependency is not installed."""

@@ -1,5 +1,7 @@
 """Totals since a start become the amounts from which they were summed."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +159,15 @@ def test_real_totals_since_the_start(data):
 def test_the_flag_may_come_before_the_files(words, which):
     found = parse(f"fit {words} -o state.nc".split())
     assert (found["files"], found["deaccumulate"]) == (["a.nc"], which)
+
+
+def test_files_of_totals_are_fitted_on_a_cluster(tmp_path):
+    distributed, amounts = pytest.importorskip("distributed"), rain(30)
+    for name, part in {"a.nc": slice(9), "b.nc": slice(9, None)}.items():
+        summed(amounts).isel(time=part).to_netcdf(tmp_path / name)
+    data = pickle.loads(pickle.dumps(xosg.open_ensemble(tmp_path, deaccumulate=True)))
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.Client(n_workers=1, threads_per_worker=1, processes=False, **local):
+        state = data.isel(time=slice(20)).osg.fit(modes=2)
+        state = data.isel(time=slice(20, None)).osg.update(state)
+    np.testing.assert_allclose(state.tp_mean, amounts.tp.mean("number"))

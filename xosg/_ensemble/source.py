@@ -151,9 +151,11 @@ class Source:
 
     def read(self, steps: slice | ndarray = slice(None)) -> ndarray:
         """(time, member, field, point), in fresh memory."""
-        return self.gather(
-            _with_member_axis([v.values for v in self.isel(steps).variables], self.gather)
-        )
+        variables = self.isel(steps).variables
+        if not self.runs_here:
+            # Fusing would give one key two meanings in two calls, and a cluster may mix them up.
+            variables = [v.compute(optimize_graph=False) for v in variables]
+        return self.gather(_with_member_axis([v.values for v in variables], self.gather))
 
     def with_first_chunk_kept(self) -> tuple["Source", int]:
         """The same data, such that a look at the first few steps costs no second read."""
@@ -163,7 +165,8 @@ class Source:
         if not self.lazy:
             return self, min(len(self), 4)
         length = int(self._chunk_edges()[1])
-        heads = dask.persist(*(v.data for v in self.isel(slice(length)).variables))
+        first = (v.data for v in self.isel(slice(length)).variables)
+        heads = dask.persist(*first, optimize_graph=self.runs_here)
         variables = [
             v.copy(data=dask.array.concatenate([head, tail.data], v.get_axis_num(self.time_dim)))
             if v.chunks
