@@ -1,6 +1,9 @@
 import warnings
 
+import numpy as np
 import pytest
+import scipy
+from builders import on_points
 
 import xosg
 from xosg._state import notes
@@ -46,3 +49,19 @@ def test_cross_validation_warns_once_a_call(ds, count):
     for calls in (1, 2):
         ds.isel(time=slice(6)).osg.cross_validate(leave_out=[0, 1, 2], seed=0)
         assert count() == calls
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_broad_pattern_outlasts_the_fine_ones(smooth):
+    """Fourteen steps of 80 points: an AR(1) of 0.9 over all, and white noise at each.
+
+    With little noise, the coefficients are whitened, and the pattern is one entry among many.
+    """
+    random = np.random.default_rng(0)
+    broad = scipy.signal.lfilter([0.19**0.5], [1, -0.9], random.normal(size=(8, 60)))[:, -14:]
+    x = broad[..., None] + random.normal(size=(8, 14, 80)) * (0.003 if smooth else 1)
+    ds, basis = on_points(x)
+    drawn = ds.osg.fit(basis).osg.emulate(400, seed=0).x
+    for reduced in (lambda x: x.mean("time"), lambda x: x.mean("lon").diff("time")):
+        ours, theirs = (reduced(x).var("member", ddof=1).mean() ** 0.5 for x in (drawn, ds.x))
+        assert ours == pytest.approx(theirs, rel=0.15)

@@ -7,6 +7,7 @@ import scipy
 from numpy import ndarray
 
 from xosg._estimate.law import latent_autocorrelation, latent_correlation
+from xosg._estimate.persistence import Observed, sources
 from xosg._estimate.pointwise import PointCorrelations
 from xosg._estimate.processes import scalar_processes, scaled
 from xosg._model.tukey import Tukey
@@ -40,6 +41,7 @@ class LatentCorrelations:
     weights: ndarray  # each mode's share of its field's variance, (field, mode)
     maps: int  # the independent maps that they come from
     simple_weight: float  # how far to shrink them towards the simple model
+    observed: Observed | None = None  # for that model, unless all of a field's modes persist alike
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,11 @@ class FastPart:
 
 
 def latent_correlations(
-    spec: ModelSpec, products: Products, law: Tukey, wanted: PointCorrelations
+    spec: ModelSpec,
+    products: Products,
+    law: Tukey,
+    wanted: PointCorrelations,
+    by_pattern: bool = False,
 ) -> LatentCorrelations:
     """The coefficients' correlations, raised for attenuation, and then taken through the law.
 
@@ -62,15 +68,18 @@ def latent_correlations(
     allowance = np.r_[1, ratio(sums.steps, sums.pairs)][:, None, None] / kept
     simple_weight = short_record_weight(spec, products)
 
-    lagged = np.concatenate(
-        [sums.covariance[None], sums.lagged[: spec.order * (simple_weight < 1)]]
-    )
+    lags = spec.order * (by_pattern or simple_weight < 1)
+    lagged = np.concatenate([sums.covariance[None], sums.lagged[:lags]])
     scale = ratio(np.ones(spec.entries), np.sqrt(lagged[0].diagonal()))
     lagged *= np.outer(scale, scale)
     blocks = lagged.reshape(len(lagged), spec.fields, modes, spec.fields, modes)
     blocks *= allowance[: len(lagged), :, None, :, None]
     np.fill_diagonal(lagged[0], 1)
-    lagged = latent_correlation(law, lagged)
+    observed = None
+    if by_pattern and spec.order and sums.pairs.all():
+        bases = np.sqrt(law.variance).reshape(-1, modes, 1) * spec.bases
+        observed = Observed(lagged, bases @ bases.swapaxes(1, 2))
+    lagged = latent_correlation(law, lagged[: None if simple_weight < 1 else 1])
     np.fill_diagonal(lagged[0], 1)
 
     diagonal = ratio(sums.lagged.diagonal(axis1=1, axis2=2), sums.covariance.diagonal())
@@ -83,6 +92,7 @@ def latent_correlations(
         weights=ratio(weights, weights.sum(axis=1, keepdims=True), 1 / modes),
         maps=(spec.members - 1) * products.steps,
         simple_weight=simple_weight,
+        observed=observed,
     )
 
 
@@ -116,6 +126,10 @@ def without_slow_part(latent: LatentCorrelations, whole: FastPart, slow: ndarray
         weights=weights / weights.sum(axis=1, keepdims=True),
         simple_weight=float(is_simple),
     )
+    if observed := latent.observed:
+        by_mode = size.reshape(weights.shape)
+        grams = observed.grams * by_mode[:, :, None] * by_mode[:, None]
+        left = replace(left, observed=Observed((observed.lagged - slow) / scale, grams))
     fast = stable_process(left, len(slow) - 1)
     return FastPart(scaled(fast.var, size), fast.lagged * scale)
 
@@ -148,23 +162,34 @@ def with_useful_lags(fast: FastPart, maps: int, loadings: ndarray) -> Process:
 
 
 def _simple_model(latent: LatentCorrelations, lags: int) -> FastPart:
-    """x = C^{1/2} u, where the entries of u are independent and those of a field persist alike.
+    """x = u M, where MᵀM is the correlation and the entries of u are independent autoregressions.
 
-    Its autocovariances are C^{1/2} diag(ρ(p)) C^{1/2}. The root mixes fields: field f of x has the
-    persistence Σ_g shares[f, g] · (that of field g of u), which is solved for u's.
+    Its autocovariances are Mᵀ diag(ρ(p)) M.
+    """
+    values, vectors = _leading_eigenpairs(latent.lagged[0], latent.maps)
+    mixing, correlation = (_power(values, vectors, exponent) for exponent in (0.5, 1))
+    if latent.observed:
+        mixing, persistence = sources(latent.observed, mixing, latent.maps)
+    else:
+        persistence = _by_field(latent, mixing)
+    rho, phi, variance = scalar_processes(persistence, _STRONGEST_LATER)
+    later = [(mixing.T * one) @ mixing for one in rho[1 : lags + 1]]
+    return FastPart(Mixture(phi, variance, mixing), np.stack([correlation, *later]))
+
+
+def _by_field(latent: LatentCorrelations, root: ndarray) -> ndarray:
+    """The sources' autocorrelations (lag from 1, source), if those of a field are all alike.
+
+    The root mixes fields: field f of x has the persistence Σ_g shares[f, g] · (that of field g of
+    u), which is solved for u's.
     """
     fields, modes = latent.weights.shape
-    values, vectors = _leading_eigenpairs(latent.lagged[0], latent.maps)
-    root, correlation = (_power(values, vectors, exponent) for exponent in (0.5, 1))
     shares = (root**2).reshape(fields, modes, fields, modes).sum(axis=3)
     shares = np.einsum("fm,fmg->fg", latent.weights, shares / shares.sum(axis=2, keepdims=True))
     persistence = (latent.diagonal.reshape(-1, fields, modes) * latent.weights).sum(axis=2)
     common = persistence.mean(axis=1, keepdims=True)
     unmix = np.linalg.inv((1 - _STEADYING) * shares + _STEADYING * np.eye(fields))
-    processes = scalar_processes(common + (persistence - common) @ unmix.T, _STRONGEST_LATER)
-    rho, phi, variance = (np.repeat(part, modes, axis=-1) for part in processes)
-    later = [(root * one) @ root for one in rho[1 : lags + 1]]
-    return FastPart(Mixture(phi, variance, root), np.stack([correlation, *later]))
+    return np.repeat(common + (persistence - common) @ unmix.T, modes, axis=-1)
 
 
 def _power(values: ndarray, vectors: ndarray, exponent: float) -> ndarray:

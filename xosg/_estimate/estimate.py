@@ -54,7 +54,7 @@ def estimate(
         law = tukey_law(spec, moments.products, near_bound)
         spread = spread_moments(spec, moments.products, law, tails)
         blend, spread = local_blend(spec, moments, sums.climate, climate, spread)
-        return blend, in_time(spec, moments, law, spread, linear_share)
+        return blend, in_time(spec, moments, law, spread, linear_share, by_pattern=True)
 
     # The tails go to the modes, unless that would roughen the maps. Then they go to the points.
     (spec, moments), whitening = modes.without_ripples(spec, sums.anomalies), None
@@ -74,11 +74,20 @@ def estimate(
 
 
 def in_time(
-    spec: ModelSpec, sums: MomentSums, law: Tukey, spread: SpreadMoments, linear_share: ndarray
+    spec: ModelSpec,
+    sums: MomentSums,
+    law: Tukey,
+    spread: SpreadMoments,
+    linear_share: ndarray,
+    *,
+    by_pattern: bool = False,
 ) -> InTime:
-    """The correlations that e needs at each point and among its normals, and their VAR."""
+    """The correlations that e needs at each point and among its normals, and their VAR.
+
+    With `by_pattern`, a short record's leading patterns each have their own persistence.
+    """
     wanted = point_correlations(spec, sums.products, spread, linear_share)
-    latent = latent_correlations(spec, sums.products, law, wanted)
+    latent = latent_correlations(spec, sums.products, law, wanted, by_pattern)
     whole = stable_process(latent, lags=spec.order if sums.steps >= FEWEST_STEPS else 1)
     return InTime(law, spread, wanted, latent, whole)
 
