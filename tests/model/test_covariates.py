@@ -161,7 +161,7 @@ def fitted(windy):
 
 @pytest.fixture(scope="module")
 def drawn(fitted):
-    return fitted.osg.emulate(60, seed=0)
+    return fitted.osg.emulate(100, seed=0)
 
 
 def spread_of(values):

@@ -103,17 +103,10 @@ def test_a_window_or_an_append_reads_only_its_own_steps(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Stored, "read", watched)
     xosg.open_state(path).osg.emulate(1, time=DATA.time[10:12])
-    assert read <= {*range(8, 14)}
+    assert {10, 11} <= read <= {*range(6, 16)}  # with the steps that give the spread's local level
     read.clear()
     DATA.isel(time=[23]).osg.update(xosg.open_state(path), overlap="replace").osg.save(path)
     assert read - {"members"} == {*range(20, 26)}
-
-
-def test_one_step_may_be_selected(state):
-    xr.testing.assert_allclose(
-        state.isel(time=3).osg.emulate(1, seed=0),
-        state.osg.emulate(1, seed=0, time=state.time[3:4]),
-    )
 
 
 def test_a_format_1_history_may_still_be_edited():

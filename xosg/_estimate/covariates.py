@@ -316,7 +316,11 @@ def _roots(covariance: ndarray, spacings: ndarray, scaling: SlowScaling, record:
     given_up = _regrouped(record.spacings / scaling.steps_a_day, spacings) @ record.shares
     factors = np.broadcast_to(1 / record.attenuation, roots.shape[:-1]).copy()
     factors[:, OFFSET] = ratio((1 - scaling.kept) * given_up, np.square(roots[:, OFFSET]).sum(-1))
-    return roots * np.sqrt(factors * scaling.restoring(spacings)[:, None])[..., None]
+    factors[:, :-1] *= scaling.restoring(spacings)[:, None]
+    factors[:, -1] *= replace(scaling, season=covariates.MEAN_POWER * scaling.season).restoring(
+        spacings
+    )
+    return roots * np.sqrt(factors)[..., None]
 
 
 def _regrouped(days: ndarray, spacings: ndarray) -> ndarray:

@@ -31,6 +31,9 @@ OFFSET, SEASON, HOUR, MEAN = 0, slice(1, 3), slice(3, 5), 5
 DRAWN = [0, 3, 4, 5]
 # However far the mean lies from any that was fitted, β q takes no more of the variance than this.
 _MOST_SHARE = 0.9
+# A is measured on the offsets alone. The mean's coefficient may share it or not, so it gets A to
+# this power. On ERA5's winds 1 left annual energy a seventh too narrow, and 0 winters too wide.
+MEAN_POWER = 0.5
 
 
 def calendar_covariates(phases: ndarray) -> ndarray:
@@ -229,7 +232,7 @@ class SlowCoefficients(Arrays):
         of_mean = self.covariates[-1, MEAN].astype(dtype)
         centre = ratio(-q[:, :, -1], of_mean)
         amplitude = amplitude.astype(dtype)[:, None, :, None]
-        q, gain = q[:, :, :-1] * amplitude[:, None], of_mean * amplitude
+        q, gain = q[:, :, :-1] * amplitude[:, None], of_mean * amplitude**MEAN_POWER
         with_each = np.einsum("nwkfp,klfp->nwlfp", q, covariance[:-1])
         squares = np.einsum("nwkfp,nvkfp->nwvfp", with_each[:, :, :-1], q)
         return Terms(
