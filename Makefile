@@ -35,6 +35,7 @@ benchmarks: .venv/dev.installed
 	$(BIN)/python benchmarks/fidelity.py
 	$(BIN)/python benchmarks/forecasts.py
 	$(BIN)/python benchmarks/forecasts.py --denoise
+	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/speed.py
 
 # uv is several times faster, but only pip reads pip's settings, such as a mirror.

@@ -12,6 +12,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import derived_cases as derived
 import left_out
 import measured_cases as measured
 import scored_cases as scored
@@ -24,6 +25,13 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SLOW = {16: 0.08, 200: 0.05}
 
 RATIOS = {
+    "derived": ("Derived: ERA5 at one point", derived.era5),
+    "derived-other-year": ("Derived: each year from a fit of the other", derived.era5_other_year),
+    "derived-between": ("Derived: ERA5, fitted on every second step", derived.era5_between_steps),
+    "daily-range": ("Derived: SEAS5 over Catalonia", derived.catalonia_range),
+    "leads": ("Spread by lead: ten SEAS5 members (Korea, Catalonia)", derived.by_lead),
+    "falling": ("A synthetic spread that falls fourfold", derived.falling_spread),
+    "texture-bccaq": ("Texture: BCCAQ annual temperature", derived.bccaq_texture),
     "era5": ("ERA5 at one point (u10, v10)", scored.era5_point),
     "era5-new-dates": ("ERA5, fitted on 2008, given 2009's mean", scored.era5_new_dates),
     "synthetic": ("Synthetic ARP, 1,460 steps (u10, v10)", scored.synthetic),

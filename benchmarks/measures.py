@@ -40,6 +40,7 @@ def over(period, x, how):
     labels = {
         "day": x.time.values.astype("datetime64[D]"),
         "month": months,
+        "season": months // 3,
         "winter": (months + 6) // 12,
         "year": months // 12,
         "decade": months // 120,
