@@ -37,6 +37,8 @@ benchmarks: .venv/dev.installed
 	$(BIN)/python benchmarks/forecasts.py --denoise
 	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/globe.py
 
 # uv is several times faster, but only pip reads pip's settings, such as a mirror.
 .venv/%.installed: pyproject.toml | $(BIN)/python

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [PART ...]
 
-The parts are year, lazy, compiled, sites, basis, weekly, decade and globe. They take about
+The parts are year, lazy, compiled, sites, basis, weekly and decade. They take about
 25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and
 v10, ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
@@ -247,31 +247,7 @@ def decade(folder):
     row("Write 30 members of ten years to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
 
 
-def _fit_globe(source, path):
-    xosg.open_ensemble(source).osg.fit_mosaic().osg.save(path)
-
-
-def _write_globe(path, out):
-    xosg.open_state(path).osg.emulate(50, seed=0, chunks="auto").to_zarr(out, zarr_format=2)
-
-
-def globe(folder):
-    month = xosg.tutorial.synthetic_ensemble(248, box=(0, 360, -90, 90), spacing=1, chunks=31)
-    month.to_netcdf(folder / "month.nc")
-    seconds, peak = alone(_fit_globe, folder / "month.nc", folder / "globe.nc")
-    with xosg.open_state(folder / "globe.nc") as tree:
-        tiles, size = len(tree) - 1, (folder / "globe.nc").stat().st_size
-    row(
-        f"Fit a month of a 1° globe in {tiles} tiles",
-        f"{seconds:.0f} s, {peak:.2f} GB; a state of {size / 1e9:.2f} GB",
-    )
-    seconds, peak = alone(_write_globe, folder / "globe.nc", folder / "members.zarr")
-    row("Write 50 of its members to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
-
-
-PARTS = {
-    part.__name__: part for part in (year, lazy, compiled, sites, basis, weekly, decade, globe)
-}
+PARTS = {part.__name__: part for part in (year, lazy, compiled, sites, basis, weekly, decade)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

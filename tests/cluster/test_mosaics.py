@@ -156,6 +156,11 @@ def test_a_failed_save_loses_nothing_and_damage_is_found(ds, client, tmp_path, m
             tree.osg.save(path)
     assert before == {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
     assert {entry.name for entry in tmp_path.iterdir()} == {"s.zarr", "scratch"}
+    # A cluster's fault is not the file's, which a save would then set aside.
+    with monkeypatch.context() as patch:
+        patch.setattr(scratch, "pack", lambda *_, **__: (tmp_path / "no" / "room").touch())
+        with pytest.raises(OSError, match="room"):
+            xosg.open_state(path)
     chunk = "basis/0.0.0"
     (path / "tile_1" / chunk).write_bytes(before[path / "tile_1" / chunk][:-9])
     with pytest.raises(StateError, match="damaged"):

@@ -21,7 +21,7 @@ from xosg._emulate.mean_and_spread import MeanAndSpread
 from xosg._emulate.members import MemberGenerator
 from xosg._emulate.target import Target
 from xosg._ensemble.layout import Layout
-from xosg._runtime import release_memory
+from xosg._runtime import each_warning_once, release_memory
 from xosg._state import models, notes
 from xosg._state.state import Mosaic
 from xosg.errors import ShortRecordWarning
@@ -52,7 +52,7 @@ def draw_in_blocks(
         mosaic = models.with_models(mosaic)
     held = {index: block for index, block in blocks.items() if len(block.points)}
     notes.warn_if_short(mosaic)
-    with warnings.catch_warnings(action="ignore", category=ShortRecordWarning):
+    with each_warning_once(), warnings.catch_warnings(action="ignore", category=ShortRecordWarning):
         prepared = cluster.map(partial(prepare, mosaic), held.values())
     parcels = dict(zip(held, map(cluster.pin, prepared), strict=True))
 

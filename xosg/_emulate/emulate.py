@@ -19,6 +19,7 @@ from xosg._emulate.target import Target, target_of
 from xosg._ensemble.axes import Axes
 from xosg._ensemble.sites import At
 from xosg._ensemble.tidy import Data
+from xosg._runtime import as_task
 from xosg._state.state import FORMAT, Mosaic, State
 
 
@@ -73,7 +74,8 @@ def emulate(
 def _prepared(
     find: Callable[..., MeanAndSpread], seed: int, match: bool, mosaic: Mosaic, block: Target
 ) -> tuple[MemberGenerator, MeanAndSpread]:
-    about = find(mosaic, block)
+    with as_task():  # its warnings have been given for the whole target
+        about = find(mosaic, block)
     return generator_of(mosaic, block, about, seed=seed, match=match), about
 
 

@@ -4,13 +4,14 @@ import json
 import os
 import warnings
 import weakref
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xosg._cluster.workers import cluster_for
@@ -165,10 +166,10 @@ def _zarr_node(store: Path, group: str) -> xr.Dataset:
     return _decoded(local, engine=xr.backends.ZarrBackendEntrypoint, group=group, **options)
 
 
-def _loaded(read: Callable[[str], xr.Dataset], group: str) -> xr.Dataset:
+def _loaded(read: Callable[[str], xr.Dataset], source: Path, group: str) -> xr.Dataset:
     """With the arrays read in that a state holds in memory."""
-    node = read(group)
-    with checks.reporting_damage():
+    with _reading(source):
+        node = read(group)
         for name in node.variables.keys() & json.loads(node.attrs["xosg_settings"])["checks"]:
             node.variables[name].load()
     return node
@@ -192,21 +193,33 @@ def _nodes(
 ) -> dict[str, xr.Dataset]:
     """The state's own nodes. The user's groups are not opened."""
     source = origin.path
+    with _reading(source):
+        root = read("/")
+        if not (
+            groups := [f"/{name}" for name in json.loads(root.attrs.get("xosg_regions", "[]"))]
+        ):
+            return {"/": root}
+        chart, count = read(f"/{MAP}"), len(groups)
+        groups += [f"/{SEAMS}"] * containers.has_seams(chart)
+        shared = isinstance(origin, ZarrOrigin) and np.array_equal(
+            root.attrs["xosg_format"], FORMAT
+        )
+    # A cluster that fails says nothing about the file, so its errors are passed on as they are.
+    if shared and (cluster := cluster_for(count)) and cluster.shares(source, os.R_OK):
+        found = cluster.map(partial(_loaded, read, source), groups)
+    else:
+        with _reading(source):
+            found = list(map(read, groups))
+    return {"/": root, f"/{MAP}": chart} | dict(zip(groups, found, strict=True))
+
+
+@contextmanager
+def _reading(source: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
-            root = read("/")
-            regions = json.loads(root.attrs.get("xosg_regions", "[]"))
-            if not regions:
-                return {"/": root}
-            chart, groups = read(f"/{MAP}"), [f"/{name}" for name in regions]
-            groups += [f"/{SEAMS}"] * containers.has_seams(chart)
-            cluster = cluster_for(len(regions)) if root.attrs["xosg_format"] == FORMAT else None
-            found: Iterable[xr.Dataset] = map(read, groups)
-            if cluster and isinstance(origin, ZarrOrigin) and cluster.shares(source, os.R_OK):
-                found = cluster.map(partial(_loaded, read), groups)
-            return {"/": root, f"/{MAP}": chart} | dict(zip(groups, found, strict=True))
+            yield
     except (XosgError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own
