@@ -63,5 +63,7 @@ def test_a_broad_pattern_outlasts_the_fine_ones(smooth):
     ds, basis = on_points(x)
     drawn = ds.osg.fit(basis).osg.emulate(400, seed=0).x
     for reduced in (lambda x: x.mean("time"), lambda x: x.mean("lon").diff("time")):
-        ours, theirs = (reduced(x).var("member", ddof=1).mean() ** 0.5 for x in (drawn, ds.x))
+        ours, theirs = (
+            float(reduced(x).var("member", ddof=1).mean()) ** 0.5 for x in (drawn, ds.x)
+        )
         assert ours == pytest.approx(theirs, rel=0.15)
