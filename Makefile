@@ -26,8 +26,9 @@ lint: .venv/dev.installed
 docs: .venv/dev.installed
 	$(BIN)/mkdocs build --strict --quiet
 
-# What is generated and committed: the notebooks' outputs, and the manual's pictures.
+# What is generated and committed: the outputs of the manual and the notebooks, and the pictures.
 refresh: .venv/dev.installed
+	$(BIN)/python docs/run_pages.py
 	$(BIN)/python docs/run_notebooks.py
 	$(BIN)/python docs/make_figures.py
 

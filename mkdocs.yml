@@ -28,37 +28,34 @@ plugins:
             show_source: false
             show_bases: false
 nav:
-  - index.md
-  - Examples:
-      - Overview: examples/README.md
-      - examples/1_quick_start.md
-      - examples/2_your_own_region.md
-      - examples/3_long_and_short_blocks.md
-      - examples/4_judging_and_tuning.md
-      - examples/5_new_dates.md
-      - examples/6_dask_and_many_regions.md
-      - examples/7_wind_farm_p90.md
-      - examples/fit_update_emulate.md
-      - examples/case_study.md
-  - recipes.md
-  - Using it:
+  - Getting started:
+      - index.md
+      - Notebooks:
+          - Overview: examples/README.md
+          - examples/1_quick_start.md
+          - examples/2_your_own_region.md
+          - examples/3_long_and_short_blocks.md
+          - examples/4_judging_and_tuning.md
+          - examples/5_new_dates.md
+          - examples/6_dask_and_many_regions.md
+          - examples/7_wind_farm_p90.md
+          - examples/fit_update_emulate.md
+          - examples/case_study.md
+  - How to:
       - inputs.md
       - regions.md
       - emulating.md
-      - sites.md
       - forecasts.md
-      - state.md
       - evaluation.md
-      - plots.md
       - large-data.md
-      - command-line.md
-      - fetching.md
-      - limits.md
-  - How it works:
+      - extending.md
+  - The method:
       - method.md
       - equations.md
       - fidelity.md
       - performance.md
-      - case-study.md
-  - api.md
-  - architecture.md
+      - limits.md
+  - Reference:
+      - state.md
+      - api.md
+      - architecture.md

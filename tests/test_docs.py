@@ -7,6 +7,7 @@ import sys
 from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
+from types import SimpleNamespace
 
 import nbformat
 import pytest
@@ -16,13 +17,13 @@ import xosg
 from xosg._cli.arguments import parse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RUNNER = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "run_pages.py")))
+PAGES = RUNNER.PAGES
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 
 
-def blocks(page):
-    """A block that opens with ```{.python .needs-...} cannot run here, and is left out."""
-    return re.findall(r"^ *```py\w*\n(.*?)^ *```", page.read_text("utf-8"), re.S | re.M)
+def has_examples(page):
+    return "```py" in page.read_text("utf-8")
 
 
 def outputs(book):
@@ -38,15 +39,32 @@ def run_example(name, *arguments, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=attrgetter("name"))
-def test_every_python_block_runs(page, tmp_path, monkeypatch):
-    """A page's blocks run in order, each with the names that those before it made."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xosg._diagnostics.check._MOST_GROUPS", 8)
-    names = {}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), names)
-    assert names["xosg"] is xosg
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=attrgetter("name"))
+def test_every_example_runs_and_prints_what_its_page_shows(page):
+    shown = page.read_text("utf-8")
+    assert len(RUNNER.EXAMPLE.findall(shown)) == shown.count("```py")
+    if not RUNNER.agree(shown, fresh := RUNNER.with_outputs(shown)):
+        assert shown == fresh, f"run python docs/run_pages.py {page.relative_to(ROOT)}"
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_fresh"),
+    [
+        ("ok 12 0.50", True),
+        ("ok  12 0.51", True),
+        ("ok 12 0.53", False),
+        ("ok 13 0.50", False),
+        ("low 12 0.50", False),
+        ("ok 12 0.50\nmore", False),
+        (None, False),
+    ],
+)
+def test_a_stale_output_is_told_from_rounding(shown, is_fresh):
+    code = "```python\nn = 12\n```\n\n```python\nprint('ok', n, '0.50')\n```\n"
+    page = code + (f"\n```text\n{shown}\n```\n" if shown else "")
+    fresh = RUNNER.with_outputs(page)
+    assert fresh == code + "\n```text\nok 12 0.50\n```\n"
+    assert RUNNER.agree(page, fresh) == is_fresh
 
 
 def test_every_command_shown_parses():

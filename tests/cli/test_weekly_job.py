@@ -14,7 +14,7 @@ import xosg
 from xosg._cli import main
 from xosg._readers import cds as cds_module
 
-PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "state.md").read_text("utf-8")
 JOB = PAGE[PAGE.index("## A weekly job") :]
 FIRST_FETCH, FIT, FETCH, UPDATE = (
     shlex.split(re.sub(r"--region=\S+", "--region=0,0.5,40,40.5", line))
