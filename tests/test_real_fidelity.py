@@ -51,3 +51,29 @@ def test_rain_keeps_its_total_its_dry_days_and_the_spread_of_area_totals(data):
             x.mean(real.dims[-2:]).coarsen(time=days, boundary="trim").sum() for x in (drawn, real)
         )
         assert 0.85 < spread(ours, "member") / spread(theirs, "member") < 1.15
+
+
+def test_a_month_of_three_variables_keeps_its_long_means(data):
+    """The record is short, and rain has the modes whitened."""
+    real = xr.load_dataset(data / "cfs_europe_jul2001.nc")
+    drawn = real.osg.fit().osg.emulate(20, seed=0, variables="tasmax").tasmax
+    for days in (2, 31):
+        ours, theirs = (x.coarsen(time=days, boundary="trim").mean() for x in (drawn, real.tasmax))
+        assert 0.85 < spread(ours, "member") / spread(theirs, "member") < 1.2
+
+
+def test_era5s_components_give_the_speed_and_the_energy_of_long_periods(data):
+    real = xr.load_dataset(data / "era5_members_point.nc")[["u10", "v10"]]
+    speeds = [np.hypot(x.u10, x.v10) for x in (real.osg.fit().osg.emulate(400, seed=0), real)]
+    for sides in (speeds, [(1.39 * speed).clip(3, 12) ** 3 for speed in speeds]):
+        for steps in (243, 731, 2924):
+            ours, theirs = (x.coarsen(time=steps, boundary="trim").mean() for x in sides)
+            assert 0.85 < spread(ours, "number") / spread(theirs, "number") < 1.2
+
+
+def test_bccaqs_smooth_maps_show_no_basis(data):
+    real = xr.load_dataset(data / "bccaq_annual.nc").tg_mean
+    drawn = real.osg.fit().osg.emulate(4, seed=0).tg_mean
+    for order in (1, 2):
+        ours, theirs = (spread(x.diff("lon", order), "member_id") for x in (drawn, real))
+        assert 0.8 < ours / theirs < 1.25

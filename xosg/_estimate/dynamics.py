@@ -68,6 +68,7 @@ def latent_correlations(
     allowance = np.r_[1, ratio(sums.steps, sums.pairs)][:, None, None] / kept
     simple_weight = short_record_weight(spec, products)
 
+    by_pattern = by_pattern and simple_weight > 0
     lags = spec.order * (by_pattern or simple_weight < 1)
     lagged = np.concatenate([sums.covariance[None], sums.lagged[:lags]])
     scale = ratio(np.ones(spec.entries), np.sqrt(lagged[0].diagonal()))
@@ -78,7 +79,7 @@ def latent_correlations(
     observed = None
     if by_pattern and spec.order and sums.pairs.all():
         bases = np.sqrt(law.variance).reshape(-1, modes, 1) * spec.bases
-        observed = Observed(lagged, bases @ bases.swapaxes(1, 2))
+        observed = Observed(lagged, bases @ bases.swapaxes(1, 2), in_time[1:])
     lagged = latent_correlation(law, lagged[: None if simple_weight < 1 else 1])
     np.fill_diagonal(lagged[0], 1)
 
@@ -129,7 +130,8 @@ def without_slow_part(latent: LatentCorrelations, whole: FastPart, slow: ndarray
     if observed := latent.observed:
         by_mode = size.reshape(weights.shape)
         grams = observed.grams * by_mode[:, :, None] * by_mode[:, None]
-        left = replace(left, observed=Observed((observed.lagged - slow) / scale, grams))
+        observed = replace(observed, lagged=(observed.lagged - slow) / scale, grams=grams)
+        left = replace(left, observed=observed)
     fast = stable_process(left, len(slow) - 1)
     return FastPart(scaled(fast.var, size), fast.lagged * scale)
 

@@ -26,6 +26,7 @@ _STEADYING = 0.05
 class Observed:
     lagged: ndarray  # the entries' correlations, (lag from 0, entry, entry)
     grams: ndarray  # (field, mode, mode): xᵀ G x is the sum of a field's squares over its points
+    attenuation: ndarray  # (lag from 1, field): what the lags have been raised for
 
 
 def sources(observed: Observed, root: ndarray, maps: int) -> tuple[ndarray, ndarray]:
@@ -52,10 +53,13 @@ def sources(observed: Observed, root: ndarray, maps: int) -> tuple[ndarray, ndar
 
     amplitudes = weighted(root @ directions)
     covariances = (amplitudes * (lagged @ amplitudes)).sum(axis=1)
-    usual = wanted @ ratio(shares[:, :count], shares[:, :count].sum(axis=0))
+    of_fields = ratio(shares[:, :count], shares[:, :count].sum(axis=0))
+    usual, raised = wanted @ of_fields, ratio(covariances[1:], covariances[0])
+    # A broad pattern loses less to attenuation than a point, so it is raised no further than one.
+    found = np.median([usual, raised, raised * (observed.attenuation @ of_fields)], axis=0)
     # A component with no variance beyond rounding has no persistence of its own.
     real = covariances[0] > 1e-12 * covariances[0].max(initial=0)
-    excess = real * (ratio(covariances[1:], covariances[0]) - usual)
+    excess = real * (found - usual)
     # Each keeps what chance does not explain: an autocorrelation's variance is (1 − ρ²) / maps.
     chance = ratio((1 - usual.clip(-1, 1) ** 2).sum(axis=1) / maps, (excess**2).sum(axis=1), 1)
     own = usual + excess * (1 - chance).clip(0)[:, None]
