@@ -97,7 +97,9 @@ class MeanAndSpread:
         for part, near, weights in windows:
             own = slice(first := np.searchsorted(rows, near.start), first + weights.shape[1])
             weights = weights.astype(squares.dtype)
-            gain = ratio(*(np.tensordot(weights, x[own], 1) for x in (squares, counted)))
+            gain = ratio(
+                np.tensordot(weights, squares[own], 1), np.tensordot(weights, counted[own], 1)
+            )
             gain *= spread.between(usual[own], rows[own], part)
             np.sqrt(gain, out=level[part.start - steps.start : part.stop - steps.start])
         return found, level

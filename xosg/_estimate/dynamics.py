@@ -152,7 +152,7 @@ def with_useful_lags(fast: FastPart, maps: int, loadings: ndarray) -> Process:
     if gain > 2 * (full.order - 1) * full.size / maps:
         return full
     # A triangular factor of each field's loadings gives the same sum over the points.
-    pooled = np.linalg.qr(loadings.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    pooled = np.swapaxes(np.linalg.qr(loadings.mT, mode="r"), 1, 2)
     for vectors, most in ((pooled, _AT_POINTS), (loadings.sum(2, keepdims=True), _OVER_AREAS)):
         ours, theirs = (
             long_variances(var, scipy.linalg.block_diag(*vectors)).reshape(len(vectors), -1).sum(1)

@@ -70,13 +70,10 @@ class SiteProcess:
             amplitude = self.scaling.at_steps(step_indices)
             factor = self.scaling.normalising(step_indices) / _usual_factor(self.scaling)
         normal = self.variances[0] + amplitude**2 * self.variances[1]
+        size = factor * np.sqrt(normal + self.variances[2])
+        to_unit = ratio(np.ones(1), np.sqrt(normal))
         amplitude, to_unit, size = (
-            own[:, None].astype(noise.dtype)
-            for own in (
-                amplitude,
-                ratio(1, normal**0.5),
-                factor * (normal + self.variances[2]) ** 0.5,
-            )
+            x[:, None].astype(noise.dtype) for x in (amplitude, to_unit, size)
         )
         white = simulate(self.var, noise, Use.INNOVATION, members, step_indices, restarts)
         slow = self.slow.draw(noise, members, step_indices) if self.slow else repeat(None)
@@ -100,7 +97,7 @@ class _Law:
     added: ndarray | float = 0.0
 
     def __add__(self, other: "_Law") -> "_Law":
-        slow = {k: self.slow.get(k, 0) + other.slow.get(k, 0) for k in self.slow | other.slow}
+        slow = self.slow | {k: own + self.slow.get(k, 0) for k, own in other.slow.items()}
         return _Law(
             self.fast + other.fast, slow, self.linear + other.linear, self.added + other.added
         )

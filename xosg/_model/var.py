@@ -71,7 +71,7 @@ class Var(Arrays):
         """
         found, phi = [vectors], self.phi.astype(vectors.dtype).swapaxes(1, 2)
         for _ in range(self.burn_in if self.order else 0):
-            found.append(sum(a @ r for a, r in zip(phi, reversed(found), strict=False)))
+            found.append(np.sum([a @ r for a, r in zip(phi, reversed(found), strict=False)], 0))
         return self.factor.astype(vectors.dtype) @ np.stack(found)
 
     def phi_and_innovation(self) -> tuple[ndarray, ndarray]:
