@@ -20,7 +20,13 @@ from xosg._state import containers, models
 from xosg._store import zarr_store
 from xosg.errors import InputError, StateError, XosgWarning
 
-LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+LOCAL = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 @pytest.fixture(autouse=True)

@@ -119,6 +119,9 @@ class OSGAccessor(JudgingVerbs, Displayed):
         The tree is used like a state, and draws all its regions as one map. The default method
         joins them without seams. With the paper's, correlation stops at their borders.
 
+        With a `distributed` client, eight or more regions are fitted on its workers and kept in
+        scratch files, in dask's ``temporary-directory``, so that no process holds them all.
+
         Parameters
         ----------
         regions : optional
@@ -232,6 +235,7 @@ class OSGAccessor(JudgingVerbs, Displayed):
             as of a seasonal forecast, is largely noise, which all new members would share.
         chunks : int, dict or "auto", optional
             Steps a chunk, or sizes by dimension. The result is then lazy, and streams to disk.
+            On a cluster, a mosaic of eight or more regions is also cut into blocks of its grid.
         progress, axes
             As for `fit`; `axes` applies to `at`, `mean` and `spread`.
 

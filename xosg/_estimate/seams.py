@@ -18,7 +18,7 @@ from xosg._statistics.seams import SeamGeometry, SeamSums
 from xosg._statistics.spec import ModelSpec
 
 # This many independent maps measure a gain, as a ratio on the same maps, to about a per cent.
-_PROBES = 2048
+_PROBES, _PROBES_AT_ONCE = 2048, 256
 # Weights below this are dropped, so that a site depends only on the regions about it.
 _NEGLIGIBLE = 0.01
 # A mixture of area means that the sources at the means move less than this is not held.
@@ -128,7 +128,8 @@ def variances(stitched: StitchedProcess) -> ndarray:
     """
     maps = replace(stitched, processes=[(_without_memory(p), n) for p, n in stitched.processes])
     found = np.zeros((3, 1, 1))
-    for values, inputs in maps.unstitched(0, np.arange(1), np.arange(_PROBES)):
+    windows = np.arange(_PROBES).reshape(-1, _PROBES_AT_ONCE)
+    for values, inputs in (one for own in windows for one in maps.unstitched(0, np.arange(1), own)):
         before = values.copy()
         stitched.stitch(inputs, values)
         pairs = (before, before), (before, values), (values, values)

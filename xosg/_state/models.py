@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from xosg._cluster import scratch
 from xosg._cluster.workers import cluster_for, map_regions
 from xosg._coords.times import Timeline
 from xosg._model.model import Model
@@ -134,6 +135,8 @@ def stitched(
     regions = {k: (models[k].process, mosaic.states[k].stream) for k in stitch.drawn}
     means = seams.means, mosaic.seams.stream
     process = stitched_process(stitch, regions, means, mosaic.owners()[1])
+    for own, _ in regions.values():
+        scratch.forget(own.loadings)
     if np.isnan(seams.gains[cells]).any():
         if mosaic.first.format == FORMAT:
             from xosg._estimate.seams import restoring_gain
