@@ -10,7 +10,7 @@ from measures import DIMS, over, turbine_energy
 
 import xosg
 
-MEMBERS = 300
+MEMBERS = 1000
 LEADS = {"day 1": (0, 1), "days 2 to 4": (1, 4), "days 5 to 10": (4, 10), "later": (10, None)}
 
 

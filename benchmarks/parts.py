@@ -24,11 +24,13 @@ from xosg._state import models
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 FILES = {
-    "ERA5 wind": ("era5_members_point.nc", ["u10", "v10"], 300, {}),
+    "ERA5 wind": ("era5_members_point.nc", ["u10", "v10"], 1000, {}),
+    "ERA5 t2m": ("era5_members_point.nc", ["air_temperature"], 100, {}),
     "SEAS5 Korea": ("seas5_korea_jan2017.nc", ["t2m"], 200, {}),
     "SEAS5 Catalonia": ("seas5_catalonia_mar2023.nc", ["t2m"], 200, {}),
     "BCCAQ": ("bccaq_annual.nc", ["tg_mean"], 12, {}),
-    "CFSv2": ("cfs_europe_jul2001.nc", ["tasmax"], 30, {"bandlimit": 25}),
+    "CFSv2": ("cfs_europe_jul2001.nc", ["tasmax", "tasmin", "tp"], 30, {}),
+    "CFSv2, few modes": ("cfs_europe_jul2001.nc", ["tasmax"], 30, {"bandlimit": 25}),
     "System 4 rain": ("system4_iberia_rain.nc", ["tp"], 15, {}),
 }
 
@@ -147,13 +149,13 @@ PARTS = {
     ),
     "The Tukey transform": (
         {"marginal": "gaussian"},
-        "ERA5 wind",
+        "ERA5 t2m",
         "kurtosis within an ensemble",
         within,
     ),
     "The second lag": (
         {"order": 1},
-        "SEAS5 Catalonia",
+        "ERA5 t2m",
         "correlation at lag 2",
         partial(correlation, 2),
     ),
@@ -178,21 +180,27 @@ PARTS = {
     "Whitening": (patch(modes, "roughens", lambda *_: False), "BCCAQ", "gradients", gradients),
     "The residual's texture": (
         patch(vecchia, "regressions", white),
-        "CFSv2",
+        "CFSv2, few modes",
         "gradients",
         gradients,
     ),
     "The residual's memory": (
         changed(estimate, "residual_ar1", np.zeros_like),
-        "CFSv2",
-        "change of gradients in a day",
-        spread_of(lambda ds: first(ds).diff("lon").diff("time")),
+        "CFSv2, few modes",
+        "change in a day",
+        spread_of(lambda ds: first(ds).diff("time")),
     ),
     "Shrinking a short record's lags": (
         patch(dynamics, "short_record_weight", lambda *_: 0.0),
         "CFSv2",
         "correlation at lag 1",
         partial(correlation, 1),
+    ),
+    "Its persistence by pattern": (
+        changed(estimate, "latent_correlations", lambda latent: replace(latent, observed=None)),
+        "CFSv2",
+        "monthly means",
+        spread_of(lambda ds: first(ds).mean("time")),
     ),
     "Correlations raised in time": (
         patch(pointwise, "censoring", lambda linear, rho: np.ones(np.broadcast(linear, rho).shape)),
@@ -214,7 +222,7 @@ PARTS = {
     ),
     "Stitching": (
         patch(models, "seam_model", lambda _: None),
-        "CFSv2",
+        "CFSv2, few modes",
         "gradients in a mosaic",
         gradients,
     ),

@@ -101,9 +101,7 @@ def residual(model):
     stages = [(stage, regress[stage]) for stage in stages]
     order = np.arange(size).reshape(fields, points).T.ravel().argsort()
     mix = sparse.block_diag(model.filter.mixing, "csr", "f4")[order][:, order]
-    memory, fresh, scale = (
-        a.astype("f4").ravel() for a in (model.memory, model.fresh, model.scale)
-    )
+    ar1, fresh, scale = (a.astype("f4").ravel() for a in (model.ar1, model.fresh, model.scale))
     wanted = (offsets[:, 0] + model.points).ravel()
 
     def draw(noise, members, positions):
@@ -112,7 +110,7 @@ def residual(model):
             x = np.stack([noise.normals(1, m, segment, (64, size)) for m in members], axis=1)
             x *= fresh
             for now in x:
-                now += memory * carried
+                now += ar1 * carried
                 carried = now
             x = mix @ x.reshape(-1, size).T
             for stage, weights in stages:

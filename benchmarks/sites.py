@@ -15,7 +15,7 @@ from pathlib import Path
 import measures
 import numpy as np
 import xarray as xr
-from timing import YEAR, alone, row
+from timing import YEAR, alone, best_of, row
 
 import xosg
 
@@ -35,8 +35,14 @@ def _clocks(call):
     return np.subtract((time.perf_counter(), time.process_time()), start)
 
 
-def _thousand(path):
-    xosg.open_state(path).osg.emulate(1000, at=_sites(10), seed=0)
+def _thousand(path, standalone):
+    xosg.open_state(path).osg.emulate(1000, at=_sites(10), seed=0, standalone=standalone)
+
+
+def _further_cost(state):
+    """Microseconds for each member and step, once the sites' own model has been worked out."""
+    draw = partial(state.osg.emulate, 1000, at=_sites(10), seed=0, standalone=True)
+    return 1e6 * best_of(3, {"draw": draw})["draw"] / (1000 * YEAR)
 
 
 def sites(folder):
@@ -56,8 +62,15 @@ def sites(folder):
             f"{clocks[0]:.2f} s: {wall:.2f}x the whole region ({processor:.2f}x in processor time)",
         )
     state.osg.save(folder / "state.nc")
-    seconds, peak = alone(_thousand, folder / "state.nc")
-    row("1,000 members of a year at ten sites", f"{seconds:.0f} s, {peak:.2f} GB")
+    joint, own = (alone(_thousand, folder / "state.nc", standalone) for standalone in (False, True))
+    row("1,000 members of a year at ten sites", f"{joint[0]:.0f} s, {joint[1]:.2f} GB")
+    row(
+        "The same with `standalone=True`",
+        f"{own[0]:.1f} s, {own[1]:.2f} GB: {joint[0] / own[0]:.0f}x faster",
+    )
+    small = xosg.tutorial.synthetic_ensemble(YEAR, spacing=1.5).osg.fit("ARP")
+    costs = (f"{_further_cost(s):.2f} µs from {s.sizes['mode']} modes" for s in (state, small))
+    row("Its cost for each member and step", "; ".join(costs))
 
 
 def _tidy(x):

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [PART ...]
 
-The parts are year, lazy, compiled, sites, basis, weekly and decade. They take about
+The parts are year, persistent, lazy, compiled, sites, basis, weekly and decade. They take about
 25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and
 v10, ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import plain
 import xarray as xr
+from scipy.signal import lfilter
 from sites import sites
 from timing import YEAR, alone, best_of, row, timed
 
@@ -70,6 +71,20 @@ def year(folder):
         "One member for a day, after that",
         f"{t['day']:.3f} s: {t['day'] / t['year']:.3f} of the year",
     )
+
+
+def persistent(folder):
+    """Anomalies that add up, as a random walk does, or fade by only 1% a step."""
+    ds = xosg.tutorial.synthetic_ensemble(YEAR)
+    mean, basis, draws = ds.mean("number"), ds.slepian.basis("ARP"), {}
+    for label, kept in (("ordinary", 0), ("a random walk", 1), ("an AR(1) of 0.99", 0.99)):
+        lasting = partial(lfilter, np.float32([1]), np.float32([1, -kept]), axis=1)
+        state = (xr.apply_ufunc(lasting, ds - mean) + mean).osg.fit(basis)
+        draws[label] = partial(state.osg.emulate, 10, seed=0)
+    t = best_of(4, draws)
+    for label in list(t)[1:]:
+        ratio = t[label] / t["ordinary"]
+        row(f"Ten members of {label}", f"{t[label]:.2f} s: {ratio:.2f}x ordinary ones")
 
 
 def lazy(folder):
@@ -247,7 +262,9 @@ def decade(folder):
     row("Write 30 members of ten years to Zarr", f"{seconds:.0f} s, {peak:.2f} GB")
 
 
-PARTS = {part.__name__: part for part in (year, lazy, compiled, sites, basis, weekly, decade)}
+PARTS = {
+    part.__name__: part for part in (year, persistent, lazy, compiled, sites, basis, weekly, decade)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
