@@ -96,3 +96,10 @@ def test_a_forecasts_first_days_of_rain_are_kept():
     drawn = state.osg.emulate(seed=0, match=True, denoise=True).tp
     change = abs(drawn.mean("member") - ds.tp.mean("member"))
     assert change[:4].max() < 1e-5 < 0.1 < change[30:].mean()
+
+
+def test_the_dispersion_of_steady_rain_comes_out_steady():
+    ds, state = fitted(np.maximum(NORMALS - 0.5, 0) ** 2, "tp")
+    drawn = state.osg.emulate(seed=0, match=True, denoise=True).tp
+    months = (drawn.var("member", ddof=1) / drawn.mean("member")).coarsen(time=100).median()
+    assert (months.std("time") / months.mean("time")).max() < 0.1

@@ -196,6 +196,23 @@ def test_a_mosaic_of_forecasts_is_saved_and_updated(name, tmp_path):
     assert updated.osg.summary().rows["members"] == ["4 in 1 start", "6 in 2 starts"]
 
 
+def test_a_save_loses_no_start_and_takes_a_larger_forecast(table, tmp_path):
+    path = tmp_path / "state.nc"
+    table.isel(time=[0, 1], number=slice(4)).osg.fit().osg.save(path)
+    with xosg.open_state(path) as opened:
+        state = opened.load()
+    table.isel(time=0, step=slice(9)).pipe(later, 3).osg.update(state).osg.save(path)
+    assert not list(tmp_path.glob("*replaced*"))
+    with pytest.raises(xosg.errors.StateError, match="1 start that this state lacks"):
+        table.isel(time=0, step=slice(9)).pipe(later, 5).osg.update(state).osg.save(path)
+
+
+def later(forecast, days):
+    return forecast.drop_vars("valid_time").assign_coords(
+        time=forecast.time + pd.Timedelta(days=days)
+    )
+
+
 def test_what_cannot_be_pooled_is_refused(table, pooled, ds):
     with pytest.raises(InputError, match="cannot pool forecasts"):
         table.osg.fit(method="paper")

@@ -55,7 +55,7 @@ def _alike(old: State, new: State) -> bool:
     ours, theirs = old.grid_points.vectors, new.grid_points.vectors
     return (
         set(old.layout.fields) <= set(new.layout.fields)
-        and old.layout.members == new.layout.members
+        and (old.layout.members == new.layout.members or bool(new.statistics.forecasts))
         and ours.shape == theirs.shape
         and np.allclose(ours, theirs, rtol=0, atol=3e-6)
     )
@@ -73,6 +73,9 @@ def _provisional_stamps(state: State) -> ndarray:
 
 
 def _lacking_steps(old: State, new: State) -> Loss | None:
+    before, after = old.statistics.forecasts, new.statistics.forecasts
+    if before and after and (lost := len(np.setdiff1d(before.starts, after.starts))):
+        return Loss(f"{lost:,} start{'s' * int(lost > 1)} that this state lacks")
     timeline = new.timeline.meeting(old.timeline, "the old state")
     ours = timeline.step_indices(old.timeline.spans)
     step_indices = np.concatenate([np.arange(first, last + 1) for first, last in ours])
@@ -173,6 +176,8 @@ def _other_history(old: State, new: State, ours: ndarray, theirs: ndarray, path:
 
 def _other_sums(old: State, new: State) -> bool:
     """Without a history, the evidence is Σ spread² at each point, which more steps only add to."""
+    if old.spec.members != new.spec.members:  # a larger forecast has rescaled the sums
+        return False
     ours = (old.provisional.final if old.provisional else old.statistics).climate
     theirs = new.statistics.climate
     before, after = ours.variance[0], theirs.variance[0][_fields(old, new)]
