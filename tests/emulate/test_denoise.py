@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from builders import on_points
 
+from xosg._emulate.denoise import _Denoised
 from xosg.errors import InputError
 
 STEPS = np.arange(1600)
@@ -98,8 +99,20 @@ def test_a_forecasts_first_days_of_rain_are_kept():
     assert change[:4].max() < 1e-5 < 0.1 < change[30:].mean()
 
 
-def test_the_dispersion_of_steady_rain_comes_out_steady():
-    ds, state = fitted(np.maximum(NORMALS - 0.5, 0) ** 2, "tp")
-    drawn = state.osg.emulate(seed=0, match=True, denoise=True).tp
-    months = (drawn.var("member", ddof=1) / drawn.mean("member")).coarsen(time=100).median()
-    assert (months.std("time") / months.mean("time")).max() < 0.1
+def test_rains_dispersion_follows_the_season_but_not_one_years_downpours():
+    days = np.arange(360 * 20)
+    truth = 6 - 2 * np.cos(2 * np.pi * days / 360)
+    variance = truth * np.random.default_rng(0).gamma(0.3, 1 / 0.3, len(days))
+    ones = np.ones(len(days))
+    pooled = _Denoised(
+        mean=lambda rows: ones[rows, None, None],
+        variance=lambda rows: variance[rows, None, None],
+        step_indices=days,
+        months=days // 30,
+        strength=ones,
+        cycle=1,
+        limits=np.array([[0, np.inf]]),
+        filter=None,
+    )
+    found = [pooled._dispersion(month).item() for month in range(240)]
+    np.testing.assert_allclose(found, truth[15::30], rtol=0.25)
