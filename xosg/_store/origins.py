@@ -81,9 +81,13 @@ class NetCDFOrigin:
         """xarray calls this again whenever it has closed the file."""
         import netCDF4
 
+        file = netCDF4.Dataset.__new__(netCDF4.Dataset)
         try:
-            file = netCDF4.Dataset(self.path, mode)
-        except OSError:
+            netCDF4.Dataset.__init__(file, self.path, mode)
+        except Exception:
+            # Left half open, HDF5 would remember the damage even once the file is restored.
+            if file.isopen():
+                file.close()
             if _signature(self.path) == self.version:
                 raise
             raise _replaced(self.path) from None
