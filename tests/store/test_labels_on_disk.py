@@ -95,11 +95,20 @@ def test_latin_1_is_read_as_such():
     assert cf.storable(names).tolist() == ["Tromsø", "Bodø", "Oslo"]
 
 
-@pytest.mark.parametrize("name", ["%cover", "height ", "a\\b", "a\tb", "u10_mean", "site_label"])
+@pytest.mark.parametrize("name", [".zattrs", "a\\b", "a/b", "u10_mean", "site_label"])
 def test_a_name_that_cannot_be_stored_is_refused_before_the_work(name):
     data = STATIONS.assign_coords({"site": ["a", "b", "c"], name: ("site", [1, 2, 3])})
     with pytest.raises(InputError, match="cannot hold the names.*Rename them"):
         data.osg.fit(modes=2)
+
+
+@pytest.mark.parametrize("ending", ["nc", "zarr"])
+def test_names_that_netcdf_bars_come_back(tmp_path, ending):
+    data = STATIONS.assign_coords({"height ": ("site", [1, 2, 3]), "a\tb": ("site", [4, 5, 6])})
+    state = data[["u10"]].rename(u10="%cover", site="<site>").osg.fit(**FEW_ARRAYS)
+    state.osg.save(path := tmp_path / f"state.{ending}")
+    with xosg.open_state(path) as opened:
+        xr.testing.assert_equal(opened.osg.emulate(1, seed=0), state.osg.emulate(1, seed=0))
 
 
 def test_a_mosaic_keeps_accented_names(tmp_path):

@@ -11,7 +11,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -211,17 +211,24 @@ def composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def spelled(name: str) -> str:
+    """A variable's or a dimension's name in NetCDF, with a code for any character that it bars."""
+    barred = r"^[^\w\x80-\U0010ffff]|[\x01-\x1f\x7f]| \Z"
+    return re.sub(barred, lambda found: f"x{ord(found[0]):02x}", composed(name))
+
+
 def with_names_as_fitted(data: xr.Dataset) -> xr.Dataset:
     """Where NetCDF has respelled a name. The settings have it as it was."""
     settings = str(data.attrs.get("xosg_settings"))
-    texts = {
-        json.loads(text) for text in re.findall(r'"(?:[^"\\]|\\.)*"', settings) if "\\u" in text
-    }
+    texts = set()
+    for text in set(re.findall(r'"(?:[^"\\]|\\.)*"', settings)):
+        with suppress(ValueError):  # damage is reported when the settings are read
+            texts.add(json.loads(text))
     names = {
-        composed(text) + ending: text + ending
+        spelled(text + ending): text + ending
         for text in texts
         for ending in ("", *ENDINGS)
-        if composed(text) not in texts
+        if spelled(text) != text and spelled(text) not in texts
     }
     present = {name: names[name] for name in names.keys() & {*data.variables, *data.dims}}
     return data.rename(present) if present else data

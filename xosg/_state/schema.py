@@ -36,9 +36,8 @@ from xosg.errors import InputError, StateError
 
 # A Dataset's repr shows its attributes, and this one leads on from there.
 HELP = {"xosg_help": "For an overview, call .osg.summary()"}
-_LEGAL_NAME = re.compile(
-    r"[\w\x80-\ud7ff\ue000-\U0010ffff][^/\\\0-\x1f\x7f\ud800-\udfff]{0,200}(?<! )"
-)
+# What a Zarr store can have as a folder. NetCDF's own rules are met by `checks.spelled`.
+_LEGAL_NAME = re.compile(r"(?!\.)[^/\\\0\ud800-\udfff]{1,200}")
 _OWN_ATTRS = ("Conventions", "history", "coordinates", "method", "marginal", "order")
 
 
@@ -53,14 +52,12 @@ def check_names(layout: Layout, grid: Grid) -> None:
     made = {name + ending for name in layout.names for ending in checks.ENDINGS}
     labels = _label_names(grid.coords | layout.level_coords)
     made |= {label for name, label in labels.items() if label != name}
-    counts = Counter(map(checks.composed, [*names, *made]))
+    counts = Counter(map(checks.spelled, [*names, *made]))
     taken |= {name for name in (*names, *layout.names) if not _LEGAL_NAME.fullmatch(name)}
     if bad := sorted(taken | {name for name, count in counts.items() if count > 1}):
         raise InputError(
             f"A state cannot hold the names {bad}: it uses them, or no file allows them.",
-            advice=in_python(
-                "Rename them, starting with a letter, and with no slash or last space."
-            ),
+            advice=in_python("Rename them, starting with a letter, and with no slash."),
         )
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xosg._coords import cf
 from xosg._state import containers
-from xosg._state.checks import composed
+from xosg._state.checks import composed, spelled
 from xosg._state.state import Mosaic
 from xosg._store import hdf5
 from xosg._store.columns import Column, columns_of, compacted
@@ -34,7 +34,7 @@ def write(mosaic: Mosaic, draft: Path, compact: bool) -> None:
     nodes = {
         composed(group): _storable(data) for group, data in containers.to_nodes(mosaic).items()
     }
-    columns = [Column(composed(c.group), composed(c.name), c.series) for c in columns_of(mosaic)]
+    columns = [Column(composed(c.group), spelled(c.name), c.series) for c in columns_of(mosaic)]
     packing = {"zlib": True, "shuffle": True, "complevel": 6} if compact else {}
     with hdf5.LOCK:
         file = netCDF4.Dataset(draft, "w")
@@ -66,9 +66,9 @@ def write(mosaic: Mosaic, draft: Path, compact: bool) -> None:
 def _storable(data: xr.Dataset) -> xr.Dataset:
     """With its names as NetCDF will spell them, and the user's attributes as it can hold them."""
     names = map(str, {*data.variables, *data.dims})
-    new = data.rename({name: composed(name) for name in names if composed(name) != name})
+    new = data.rename({name: spelled(name) for name in names if spelled(name) != name})
     new.attrs = {key: cf.attribute(value) for key, value in data.attrs.items()}
-    new.encoding = {"unlimited_dims": {*map(composed, data.encoding.get("unlimited_dims", ()))}}
+    new.encoding = {"unlimited_dims": {*map(spelled, data.encoding.get("unlimited_dims", ()))}}
     return new
 
 
