@@ -25,6 +25,11 @@ def test_an_ensemble_shows_its_axes_and_what_suits_it(ds):
     assert ".spectrum() The power" in shown(ds.u10.slepian)
 
 
+def test_a_forecasts_leads_are_told_from_other_dimensions(ds):
+    table = ds.expand_dims(step=np.array([1, 2], "m8[D]").astype("m8[ns]"), level=[500, 700, 850])
+    assert "leads step (2) other dimensions level (3)" in shown(OSGAccessor(table))
+
+
 def test_what_is_missing_is_said_with_the_way_to_name_it(ds):
     text = shown(OSGAccessor(ds.drop_vars("number").rename(number="run")))
     assert "maps, but no ensemble" in text

@@ -32,7 +32,8 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is a whole number, {least} or more; got {value!r}.")
+        got = f"a {type(value).__name__}" if "\n" in repr(value) else repr(value)
+        raise InputError(f"{name} is a whole number, {least} or more; got {got}.")
     return int(value)
 
 

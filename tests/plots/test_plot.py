@@ -391,6 +391,10 @@ def test_check_draws_each_ratio_on_its_range_with_the_faults_on_top():
     assert ax.get_title() == "2 faults in 4 statistics"
     with pytest.raises(InputError, match=r"the result of .osg.check\(\), with 'low' in it"):
         plot.check(result[["ratio"]])
+    first, second = plt.subplots(2, sharex=True)[1]
+    plot.check(result.isel(statistic=[1]), ax=first)
+    plot.check(result.isel(statistic=[0]), ax=second)
+    assert first.get_xlim()[0] < 0.5
 
 
 def test_overview_of_two_members_shows_the_ratio_of_spreads(emulated, ds, scores):

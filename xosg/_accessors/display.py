@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xosg._coords import dates
 from xosg._ensemble import tidy
 from xosg._ensemble.axes import Finder
 from xosg.errors import XosgError
@@ -108,7 +109,10 @@ def _data(data: xr.Dataset) -> tuple[str, Rows]:
     if others := [name for name in data.data_vars if name not in names]:
         rows["left out"] = _listed(others)
     known = {*grid.dims, *finder.time_and_member_dims()}
-    if further := [dim for dim in data[names].dims if dim not in known]:
+    further = [dim for dim in data[names].dims if dim not in known]
+    if leads := [dim for dim in further if dim in dates.leads_among(data.coords.variables)]:
+        rows["leads"] = _dims(data, leads)
+    if further := [dim for dim in further if dim not in leads]:
         rows["other dimensions"] = _dims(data, further)
     return "an ensemble" if several and finder.time() else "maps, but no ensemble", rows
 

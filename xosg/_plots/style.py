@@ -108,7 +108,7 @@ def line(ax: Any, x: Any, y: Any, look: dict[str, Any], given: dict[str, Any]) -
 
 
 def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
-    ax.legend(handles, labels, fontsize="small", frameon=False, columnspacing=1, **options)
+    ax.legend(handles, labels, fontsize="small", columnspacing=1, **{"frameon": False} | options)
 
 
 def make_room(ax: Any, rows: int) -> None:

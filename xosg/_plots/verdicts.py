@@ -50,6 +50,10 @@ def check(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
     shown = np.r_[numbers[~np.isnan(numbers)], _REACH[0], 1 / _REACH[0]]
     limits = np.clip([shown.min(), shown.max()], 1 / _REACH[1], _REACH[1])
     ratio, low, high = numbers.clip(*limits).T
+    # An axis that is shared must go on showing the faults of the other panels.
+    if any(other.has_data() for other in ax.get_shared_x_axes().get_siblings(ax)):
+        left, right = ax.get_xlim()
+        limits = np.array([min(limits[0], left / 0.95), max(limits[1], right / 1.05)])
     near = 1 - report.TOLERANCE, 1 + report.TOLERANCE
     keys = [
         ax.barh(at, high - low, 0.6, low, color="0.72", label="by chance", zorder=1.2),
@@ -60,7 +64,7 @@ def check(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
             look = look | {"linestyle": "", "label": verdict}
             keys.append(style.line(ax, ratio[own], at[own], look, kwargs))
     ax.axvline(1, **style.GUIDE)
-    ax.set(xscale="log", xlim=limits * [0.95, 1.05], ylim=(len(rows) - 0.4, -0.6))
+    ax.set(xscale="log", xlim=limits * [0.95, 1.05], ylim=(len(rows) - 0.4, -1.8))
     ticks = [0.1, 0.2, 0.5, 1, 2, 5, 10] if limits[1] > 6 * limits[0] else [0.5, 0.7, 1, 1.4, 2, 3]
     ticks = [0.8, 0.9, 1, 1.1, 1.25, 1.5] if limits[1] < 2 * limits[0] else ticks
     ticks = [tick for tick in ticks if limits[0] <= tick <= limits[1]]
@@ -71,7 +75,9 @@ def check(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
     beside = ax.secondary_yaxis("right")
     beside.set_yticks(at, list(map(report.number, rows["ratio"])), fontsize="small")
     ax.set_xlabel("spread, emulated / real")
-    ax.set_title(f"{report.headline(whole)}. {rest}".strip(" ."), pad=22)
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    style.legend(ax, keys, [key.get_label() for key in keys], ncols=5, handletextpad=0.3, **above)
+    ax.set_title(f"{report.headline(whole)}. {rest}".strip(" ."))
+    # In an empty row of its own, so that a title which is set later does not cover it.
+    row = {"loc": "upper center", "ncols": 5, "handletextpad": 0.3, "borderaxespad": 0.1}
+    opaque = {"frameon": True, "framealpha": 1, "edgecolor": "none"}
+    style.legend(ax, keys, [key.get_label() for key in keys], **row, **opaque)
     return ax.figure

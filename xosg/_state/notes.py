@@ -43,7 +43,9 @@ def short_record(state: State) -> ShortRecordWarning | None:
         f"The record is short for this many spatial patterns (modes): {sums.steps} steps of "
         f"{spec.members} members. So how the patterns change in time is shrunk {weight:.0%} of "
         "the way to a simple model, in which they all fade alike. The members are usable.",
-        advice=f"{more} more steps, or fewer " + option("modes") + ", would end this.",
+        advice=f"{more} more step{'s' * (more != 1)}, or fewer "
+        + option("modes")
+        + ", would end this.",
     )
 
 
