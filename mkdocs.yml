@@ -33,12 +33,12 @@ nav:
       - Notebooks:
           - Overview: examples/README.md
           - examples/1_quick_start.md
-          - examples/2_your_own_region.md
-          - examples/3_long_and_short_blocks.md
-          - examples/4_judging_and_tuning.md
-          - examples/5_new_dates.md
-          - examples/6_dask_and_many_regions.md
-          - examples/7_wind_farm_p90.md
+          - examples/2_wind_farm_p90.md
+          - examples/3_seasonal_forecast.md
+          - examples/4_slepian_tour.md
+          - examples/5_judging_and_tuning.md
+          - examples/6_long_and_short_blocks.md
+          - examples/7_dask_and_many_regions.md
           - examples/fit_update_emulate.md
           - examples/case_study.md
   - How to:

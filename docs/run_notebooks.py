@@ -1,8 +1,12 @@
-"""Run the notebooks and keep their outputs: python docs/run_notebooks.py [NOTEBOOK ...]"""
+"""Run the notebooks and keep their outputs: python docs/run_notebooks.py [NOTEBOOK ...]
+
+Those on real files read the folder $XOSG_DATA, and are left as they are without it.
+"""
 
 import base64
 import io
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -12,6 +16,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+DATA = Path(os.environ.get("XOSG_DATA", EXAMPLES.parents[1] / "shared" / "data")).resolve()
 
 
 def small_png(encoded: str) -> str:
@@ -24,6 +29,10 @@ def small_png(encoded: str) -> str:
 
 def run(path: Path) -> None:
     book = nbformat.read(path, 4)
+    files = re.findall(r'DATA / "(.+?)"', "".join(cell.source for cell in book.cells))
+    if missing := [name for name in files if not (DATA / name).exists()]:
+        print(f"{path.name} is not run: {DATA} lacks {', '.join(missing)}", file=sys.stderr)
+        return
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(book, record_timing=False, coalesce_streams=True).execute(cwd=folder)
     del book.metadata["language_info"]
@@ -41,5 +50,6 @@ def run(path: Path) -> None:
 
 if __name__ == "__main__":
     os.environ.pop("MPLBACKEND", None)  # which would keep figures out of the notebooks
+    os.environ["XOSG_DATA"] = str(DATA)
     for notebook in sys.argv[1:] or sorted(EXAMPLES.glob("*.ipynb")):
         run(Path(notebook))

@@ -112,20 +112,16 @@ def test_every_notebook_holds_small_outputs_of_one_whole_run(path):
     assert draws(book)
     assert not any(output.get("name") == "stderr" for output in outputs(book))
     assert path.stat().st_size < 250_000
+    assert not re.search(r"[ '\"(]/(home|tmp|work|Users)/", path.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("pattern", ["*p90*", pytest.param("*", marks=pytest.mark.slow)])
-def test_notebooks_run_and_draw(pattern, tmp_path, monkeypatch):
-    """In one kernel, cleared between them, since imports take longer than most notebooks."""
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=attrgetter("stem"))
+def test_every_notebook_runs_and_draws(path, request, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    books = {path.name: nbformat.read(path, 4) for path in NOTEBOOKS if path.match(pattern)}
-    assert books
-    joined = nbformat.v4.new_notebook()
-    for book in books.values():
-        joined.cells += [nbformat.v4.new_code_cell("%reset -f"), *book.cells]
-    NotebookClient(joined, timeout=300).execute(cwd=tmp_path)
-    for name, book in books.items():
-        assert draws(book), name
+    if "XOSG_DATA" in path.read_text("utf-8"):
+        monkeypatch.setenv("XOSG_DATA", str(request.getfixturevalue("data")))
+    assert draws(NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path))
 
 
 def test_the_script_takes_a_file_with_other_names(ds, tmp_path, monkeypatch, capsys):

@@ -209,6 +209,8 @@ def convergence(
     if any((trace > 5).any() for trace in moving.values()):
         ax.set_yscale("symlog", linthresh=1)
         style.plain_log_ticks(ax.yaxis)
+        if (top := ax.dataLim.y1) < 100:  # where powers of ten alone are too few
+            ax.set_yticks([tick for tick in (0, 0.5, 1, 2, 5, 10, 20, 50) if tick <= top])
     ax.set(xlabel="time steps seen", ylabel="relative Frobenius distance", ylim=(0, None))
     style.whole_ticks(ax.xaxis)
     style.key(ax, lines)
