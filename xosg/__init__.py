@@ -37,6 +37,6 @@ else:
 
 _accessors.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = ["Region", "errors", "fetch", "merge", "open_ensemble", "open_state", "plot", "tutorial"]

@@ -16,11 +16,26 @@ from xosg.errors import XosgWarning
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("name", requests_made.STATES)
-def test_format_2_draws_what_it_drew_for_every_kind_of_request(name):
-    expected = xr.load_dataset(FIXTURES / "format2_requests.nc")
-    for request, values in requests_made.drawn(2, name).items():
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v, names in requests_made.STATES.items() for name in names]
+)
+def test_a_saved_state_draws_what_it_drew_for_every_kind_of_request(version, name):
+    expected = xr.load_dataset(FIXTURES / f"format{version}_requests.nc")
+    for request, values in requests_made.drawn(version, name).items():
         np.testing.assert_allclose(values, expected[request], atol=1e-3, err_msg=request)
+
+
+def test_format_3s_fixtures_hold_every_part_and_take_more_data():
+    with requests_made.opened(3, "year.nc") as state:
+        parts = {"model_coefficient_root", "model_whitened_h", "model_slow_scaling_season"}
+        assert parts <= {*state}
+        assert state.model_slow_scaling_season.any()
+    block = xr.load_dataset(FIXTURES / "format3_block.nc")
+    with requests_made.opened(3, "provisional.nc") as state:
+        assert block.osg.update(state, overlap="replace").sizes["time"] == 167
+    with requests_made.opened(3, "hindcasts.nc") as state:
+        more = xr.load_dataset(FIXTURES / "format3_forecast.nc").osg.update(state)
+        assert more.osg.summary().rows["starts"][0].startswith("3,")
 
 
 SAVED = ["moments.nc", "paper.nc", "mosaic.nc", "store.zarr"]
