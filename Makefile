@@ -37,6 +37,8 @@ benchmarks: .venv/dev.installed
 	$(BIN)/python benchmarks/forecasts.py
 	$(BIN)/python benchmarks/forecasts.py --denoise
 	$(BIN)/python benchmarks/parts.py
+	$(BIN)/python benchmarks/check.py
+	$(BIN)/python benchmarks/sites.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/globe.py

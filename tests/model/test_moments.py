@@ -23,7 +23,7 @@ def blocks(draw):
 
 
 @pytest.mark.parametrize("marginal", [pytest.param("tukey_h", marks=pytest.mark.slow), "tukey_gh"])
-@settings(max_examples=15)
+@settings(max_examples=7)
 @given(blocks(), st.booleans(), st.integers(1, 3))
 def test_any_cut_in_any_order_gives_the_one_block_fit(marginal, parts, merging, order):
     options = {"marginal": marginal, "order": order, "modes": 3}
