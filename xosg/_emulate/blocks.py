@@ -21,13 +21,15 @@ from xosg._emulate.mean_and_spread import MeanAndSpread
 from xosg._emulate.members import MemberGenerator
 from xosg._emulate.target import Target
 from xosg._ensemble.layout import Layout
-from xosg._runtime import each_warning_once, release_memory
+from xosg._ensemble.source import split
+from xosg._runtime import each_warning_once, release_memory, single_threaded_blas
 from xosg._state import models, notes
 from xosg._state.state import Mosaic
 from xosg.errors import ShortRecordWarning
 
 # The most cells in a block. Stitching draws the regions about it too, so smaller ones cost more.
 _BLOCK_CELLS = 20_000
+_MEMBERS_AT_ONCE = 3
 
 Prepare = Callable[[Mosaic, Target], tuple[MemberGenerator, MeanAndSpread]]
 
@@ -109,6 +111,12 @@ def _drawn(
             np.full(size, np.nan, q.dtype) for size, q in zip(sizes, layout.quantities, strict=True)
         ]
     generator, about = parcel.open()
-    drawn = scheduling.draw_chunk(generator, about, first, last - first, start, stop)
-    release_memory()
+    drawn = generator.empty(last - first, stop - start)
+    # Each region about the block holds its own draw, so the members are taken a few at a time.
+    for some in split(0, last - first, last - first if generator.match else _MEMBERS_AT_ONCE):
+        with single_threaded_blas():
+            generator.fill(
+                [array[some] for array in drawn], about, first + some.start, slice(start, stop)
+            )
+        release_memory()
     return list(map(np.reshape, drawn, sizes))
