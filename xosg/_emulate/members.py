@@ -20,6 +20,7 @@ from xosg._ensemble.layout import Layout
 from xosg._ensemble.source import split
 from xosg._model import bounds, censoring
 from xosg._model.noise import segment_slices
+from xosg._numerics.arrays import consecutive
 from xosg._numerics.bits import SEGMENT
 from xosg._runtime import emit
 from xosg._state import notes
@@ -50,10 +51,7 @@ class MemberGenerator:
     def _runs(self) -> ndarray:
         """Of cells whose points are consecutive, or that have none, for `kernels.lay_out`."""
         points = self.grid_points.point_at
-        points = np.where(points < len(self.grid_points), points, -1)
-        follows = np.where(points[:-1] < 0, -1, points[:-1] + 1)
-        starts = np.flatnonzero(np.r_[True, points[1:] != follows])
-        return np.column_stack([starts, points[starts], np.diff(np.r_[starts, len(points)])])
+        return consecutive(np.where(points < len(self.grid_points), points, -1))
 
     def fill(
         self, out: list[ndarray], about: MeanAndSpread, first: int, window: slice, offset: int = 0

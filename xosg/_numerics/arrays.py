@@ -59,3 +59,10 @@ def matrix_root(covariance: ndarray) -> ndarray:
     """The symmetric square root V √Λ Vᵀ, with negative eigenvalues taken as 0."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def consecutive(indices: ndarray) -> ndarray:
+    """Runs (first place, first index, length) along which indices rise by one, or are all −1."""
+    follows = np.where(indices[:-1] < 0, -1, indices[:-1] + 1)
+    starts = np.flatnonzero(np.r_[True, indices[1:] != follows])
+    return np.column_stack([starts, indices[starts], np.diff(np.r_[starts, len(indices)])])

@@ -127,6 +127,23 @@ def pair_products(x: ndarray, pairs: ndarray, out: ndarray, zero: float) -> None
 
 
 @_compiled
+def neighbour_products(rows: ndarray, neighbours: ndarray, out: ndarray) -> None:
+    """For rows (sample, field, point), add Σ x[p] x[p − 1] to out[0], and Σ x[p] x[n[p]] to out[1].
+
+    `neighbours` are runs of points (first, first one's n, length), along which n rises by one.
+    """
+    for sample in range(len(rows)):
+        for field in range(rows.shape[1]):
+            x, before, other = rows[sample, field], out[0, field], out[1, field]
+            for p in range(np.uint64(1), np.uint64(len(x))):
+                before[p] += x[p] * x[p - np.uint64(1)]
+            for run in range(len(neighbours)):
+                p, n = np.uint64(neighbours[run, 0]), np.uint64(neighbours[run, 1])
+                for i in range(np.uint64(neighbours[run, 2])):
+                    other[p + i] += x[p + i] * x[n + i]
+
+
+@_compiled
 def lay_out(
     values: ndarray, member: int, field: int, runs: ndarray, step: int, out: ndarray
 ) -> None:

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from xosg._numerics.arrays import in_safe_precision, mean_square
+from xosg._numerics.arrays import consecutive, in_safe_precision, mean_square
 from xosg._numerics.stored import Sums, group, stored
 from xosg._statistics.batch import (
     Batch,
     between_fields,
-    cache_sized,
     fourth_powers,
     lagged_product,
     lagged_rows,
@@ -113,11 +112,12 @@ def _point_sums(batch: Batch, neighbours: ndarray) -> PointSums:
 
 def _with_neighbours(values: ndarray, neighbours: ndarray) -> ndarray:
     """Σ of each point's product with its two neighbours, (2, field, point)."""
-    products = np.zeros((2, *values.shape[2:]))
-    # The first neighbour is the point before, or none; a shifted view spares the gather.
-    products[0, :, 1:] = over_rows(values[..., 1:], values[..., :-1])
-    for part in cache_sized(values):
-        products[1] += over_rows(part, part.take(neighbours[1], axis=-1, mode="wrap"))
+    from xosg._numerics import kernels
+
+    # The first neighbour is the point before, or none. On a grid, the second is in the row before.
+    products = np.zeros((2, *values.shape[2:]), values.dtype)
+    rows = np.ascontiguousarray(values).reshape(-1, *values.shape[2:])
+    kernels.neighbour_products(rows, consecutive(neighbours[1]), products)
     return products
 
 
