@@ -249,11 +249,9 @@ def decade(folder):
         with xosg.open_state(folder / "compact.nc") as compact:
             exact, rounded = (s.osg.emulate(seed=0, time="2014-07").u10 for s in (state, compact))
         change = (rounded - exact) / state.u10_spread.sel(time=exact.time)
-    size = (folder / "compact.nc").stat().st_size
-    row(
-        "Compact ten-year state",
-        f"{size / 1e6:.0f} MB: {2 * 10 * 29_216 * 1215 * 4 / size:.1f}x smaller than the members",
-    )
+    for label, name in (("A ten-year state", "state.nc"), ("The same, compact", "compact.nc")):
+        size, members = (folder / name).stat().st_size, 2 * 10 * 29_216 * 1215 * 4
+        row(label, f"{size / 1e6:.0f} MB: {members / size:.1f}x smaller than the members")
     row(
         "Its change to emulations, in local spreads",
         f"{np.sqrt((change**2).mean()).item():.1%} rms, {abs(change).max().item():.0%} at most",

@@ -143,3 +143,11 @@ def test_the_case_study_runs_small_on_files(tmp_path, monkeypatch, capsys):
     assert "| 1 step | 1 day | 1 month | whole record |" in said
     assert "| moments, weekly | K | 0.000 |" in said
     assert "| paper, weekly | K | 0.000 |" not in said
+
+
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md", "benchmarks/README.md"])
+def test_pages_outside_the_manual_link_to_files_that_exist(name):
+    """MkDocs checks those within it."""
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", (ROOT / name).read_text("utf-8"))
+    assert links
+    assert [link for link in links if not ((ROOT / name).parent / link).exists()] == []
