@@ -130,14 +130,18 @@ def whitened(
     to_modes = (vectors * roots[:, None]) @ vectors.swapaxes(1, 2) / norms[:, None]
     inverse = (vectors * (real / roots)[:, None]) @ vectors.swapaxes(1, 2) * norms
 
-    def transformed(matrix: ndarray) -> ndarray:
+    # The lags are rounded too, and in a pattern with next to no variance they would pass for a
+    # correlation above 1. So such a pattern keeps only the part of them that is clear of rounding.
+    clear = (vectors * (real * np.sqrt(values.clip(0)) / roots**2)[:, None]) @ vectors.mT * norms
+
+    def transformed(matrix: ndarray, inverse: ndarray) -> ndarray:
         blocks = inverse[:, None] @ by_field(matrix, modes) @ inverse.swapaxes(1, 2)
         return blocks.swapaxes(1, 2).reshape(matrix.shape)
 
     spreads = np.sqrt(lags.covariance.diagonal() / ((spec.members - 1) * sums.steps))
     whitening = Whitening(to_modes, spreads.reshape(spec.fields, modes), tails.h)
-    lagged = np.stack([transformed(matrix) for matrix in lags.lagged])
-    lags = replace(lags, covariance=transformed(lags.covariance), lagged=lagged)
+    lagged = np.stack([transformed(matrix, clear) for matrix in lags.lagged])
+    lags = replace(lags, covariance=transformed(lags.covariance, inverse), lagged=lagged)
     adapted = replace(_adapted(spec, spec.bases, to_modes), marginal="gaussian")
     return adapted, replace(sums, products=replace(sums.products, lags=lags)), whitening
 
