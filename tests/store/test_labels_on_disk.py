@@ -111,6 +111,16 @@ def test_names_that_netcdf_bars_come_back(tmp_path, ending):
         xr.testing.assert_equal(opened.osg.emulate(1, seed=0), state.osg.emulate(1, seed=0))
 
 
+def test_a_variable_in_days_stays_a_number(tmp_path):
+    data = STATIONS.u10.assign_attrs(units="days").assign_coords(expver="0005").rename("frost")
+    with pytest.warns(xosg.errors.ProvisionalDataWarning):
+        state = data.osg.fit(modes=2)
+    state.osg.save(tmp_path / "state.nc")
+    with xosg.open_state(tmp_path / "state.nc") as opened:
+        xr.testing.assert_allclose(opened.osg.emulate(1, seed=0), state.osg.emulate(1, seed=0))
+        assert opened.load().frost_mean.dtype.kind == "f"
+
+
 def test_a_mosaic_keeps_accented_names(tmp_path):
     boxes = {ACCENTED: xosg.Region.box(0, 1.2, 40, 42), "b": xosg.Region.box(1.8, 3, 40, 42)}
     tree = GRID.rename(latitude=ACCENTED).osg.fit_mosaic(boxes, modes=2)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable, Mapping
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import cftime
 import numpy as np
@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from xosg._advice import in_python
 from xosg._coords import cf, names
-from xosg._coords.times import Calendar
+from xosg._coords.times import Calendar, as_dates
 from xosg.errors import InputError
 
 _SECONDS = {
@@ -275,6 +275,8 @@ def from_digits(variable: xr.Variable) -> xr.Variable | None:
         return None
     if not all(len(text) == digits and "18" <= text[:2] <= "25" for text in texts):
         return None
-    times = pd.to_datetime(texts, format=_DIGITS[digits], errors="coerce")
-    times += np.round(86_400 * of_a_day.astype(float)).astype("m8[s]")
-    return None if times.hasnans else _like(variable, times.values)
+    try:
+        days = as_dates([datetime.strptime(text, _DIGITS[digits]) for text in texts])
+    except ValueError:
+        return None
+    return _like(variable, days + np.round(86_400 * of_a_day.astype(float)).astype("m8[s]"))

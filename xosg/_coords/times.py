@@ -39,6 +39,14 @@ _TO_FINER = (
 )
 
 
+def as_dates(times: list) -> ndarray:
+    """In the unit that pandas would give them, or a coarser one if pandas 2 cannot hold them."""
+    try:
+        return pd.DatetimeIndex(times).values
+    except pd.errors.OutOfBoundsDatetime:
+        return np.array(times, "M8[us]")
+
+
 def in_utc(selection: object) -> object:
     """A selection of times, as for .sel, with any that have a zone put in UTC, as axes are."""
     if isinstance(selection, slice):
@@ -58,7 +66,7 @@ def in_utc(selection: object) -> object:
             return selection
         given = list(selection)
         plain = [in_utc(time) for time in given]
-        return selection if all(map(operator.is_, given, plain)) else np.array(plain, "M8[us]")
+        return selection if all(map(operator.is_, given, plain)) else as_dates(plain)
     return selection
 
 

@@ -152,7 +152,7 @@ class Source:
     def read(self, steps: slice | ndarray = slice(None)) -> ndarray:
         """(time, member, field, point), in fresh memory."""
         variables = self.isel(steps).variables
-        if not self.runs_here:
+        if self.lazy and _on_a_cluster():
             # Fusing would give one key two meanings in two calls, and a cluster may mix them up.
             variables = [v.compute(optimize_graph=False) for v in variables]
         return self.gather(_with_member_axis([v.values for v in variables], self.gather))
@@ -166,7 +166,7 @@ class Source:
             return self, min(len(self), 4)
         length = int(self._chunk_edges()[1])
         first = (v.data for v in self.isel(slice(length)).variables)
-        heads = dask.persist(*first, optimize_graph=self.runs_here)
+        heads = dask.persist(*first, optimize_graph=not _on_a_cluster())
         variables = [
             v.copy(data=dask.array.concatenate([head, tail.data], v.get_axis_num(self.time_dim)))
             if v.chunks
@@ -307,6 +307,13 @@ class _Job:
                 self.work(*(a[steps] for a in along), self.gather(arrays, steps))
                 for steps in batches
             ]
+
+
+def _on_a_cluster() -> bool:
+    """Whether dask computes by a `distributed` client, whose method its scheduler then is."""
+    import dask.base
+
+    return hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "submit")
 
 
 def _on_local_threads() -> bool:

@@ -185,7 +185,16 @@ def _decoded(store: Any, **options: Any) -> xr.Dataset:
         name: "calendar" in own.attrs or "since" not in str(own.attrs.get("units"))
         for name, own in raw.variables.items()
     }
-    return checks.with_names_as_fitted(xr.decode_cf(raw, decode_times=dated))
+    # xarray may take numbers of "days" for durations. A history is numbers, and so is a label
+    # whose units were checked.
+    settings = str(raw.attrs.get("xosg_settings"))
+    numbers: Any = {
+        name: False
+        for name in map(str, raw.variables)
+        if name.endswith(checks.ENDINGS) or json.dumps(f"{name}:units") in settings
+    }
+    decoded = xr.decode_cf(raw, decode_times=dated, decode_timedelta=numbers)
+    return checks.with_names_as_fitted(decoded)
 
 
 def _nodes(
