@@ -3,7 +3,7 @@
     python benchmarks/speed.py [PART ...]
 
 The parts are year, persistent, lazy, compiled, sites, basis, weekly and decade. They take about
-25 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and
+20 minutes and 15 GB of temporary disk. The data are synthetic: ARP at 0.5°, band limit 181, u10 and
 v10, ten members, float32. Memory is the peak resident size of a fresh process, on Linux.
 """
 
