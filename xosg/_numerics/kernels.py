@@ -138,9 +138,9 @@ def neighbour_products(rows: ndarray, neighbours: ndarray, out: ndarray) -> None
             for p in range(np.uint64(1), np.uint64(len(x))):
                 before[p] += x[p] * x[p - np.uint64(1)]
             for run in range(len(neighbours)):
-                p, n = np.uint64(neighbours[run, 0]), np.uint64(neighbours[run, 1])
+                own, n = np.uint64(neighbours[run, 0]), np.uint64(neighbours[run, 1])
                 for i in range(np.uint64(neighbours[run, 2])):
-                    other[p + i] += x[p + i] * x[n + i]
+                    other[own + i] += x[own + i] * x[n + i]
 
 
 @_compiled
